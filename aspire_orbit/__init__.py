@@ -1,0 +1,1 @@
+"""Reference-free subtomogram averages from the first two moments."""
