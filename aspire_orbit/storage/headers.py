@@ -1,0 +1,125 @@
+"""What the header of an MRC or EM file says about its voxels."""
+
+import math
+import struct
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from aspire_orbit.storage.limits import MAX_BOX_SIZE
+from aspire_orbit.storage.streams import FileFault, uncompressed_name
+
+MRC_HEADER_BYTES = 1024
+EM_HEADER_BYTES = 512
+VOLUME_STACK_GROUP = 401
+EXTRACT_3D = (
+    "Extract 3-D boxes: in RELION 5 set 'Write output as 2D stacks?' to No, "
+    "and in WarpTools run ts_export_particles with --3d"
+)
+
+_MRC_TYPES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
+_MRC_COMPLEX_MODES = (3, 4)
+_EM_TYPES = {1: "i1", 2: "i2", 4: "i4", 5: "f4", 9: "f8"}
+_EM_COMPLEX_TYPE = 8
+_EM_BIG_ENDIAN_MACHINES = (0, 3, 5)
+_IMOD_STAMP = 1146047817
+_COMPLEX = "holds complex numbers. Give real-valued volumes"
+_SHORT = "is truncated: it is shorter than a header. Copy or extract it again"
+
+
+@dataclass(frozen=True)
+class Header:
+    """The layout of a volume file."""
+
+    shape: tuple[int, int, int]  # as stored: sections, rows, columns
+    dtype: np.dtype
+    offset: int
+    to_zyx: tuple[int, ...] = (0, 1, 2)
+    pixel_size: float | None = None
+    stacked_sections: int | None = None  # of one volume, if the file calls itself a volume stack
+
+    @cached_property
+    def cubes(self) -> tuple[int, int]:
+        """How many cubes the file holds, and their side."""
+        sections, rows, side = self.shape
+        if rows != side or sections % side or self.stacked_sections not in (None, side, sections):
+            depth = self.stacked_sections or sections
+            if rows == side and depth < side:
+                raise FileFault(
+                    f"is not a cube but {side} × {side} × {depth}, as 2-D images are. {EXTRACT_3D}"
+                )
+            raise FileFault(f"is not a cube but {side} × {rows} × {depth}. Crop or pad it to one")
+        if side > MAX_BOX_SIZE:
+            raise FileFault(f"is {side} voxels wide, past the limit of {MAX_BOX_SIZE}. Bin it")
+        return sections // side, side
+
+    @property
+    def file_bytes(self) -> int:
+        """The length that the header claims for its file."""
+        return self.offset + math.prod(self.shape) * self.dtype.itemsize
+
+
+def is_em(path: str) -> bool:
+    """EM files have no signature, so the name decides."""
+    return uncompressed_name(path).endswith(".em")
+
+
+def parse_header(head: bytes, path: str) -> Header:
+    """The header in `head`, the first bytes of the file `path`."""
+    if is_em(path):
+        if len(head) < EM_HEADER_BYTES:
+            raise FileFault(_SHORT)
+        return _parse_em(head[:16])
+    if len(head) < MRC_HEADER_BYTES:
+        raise FileFault(_SHORT)
+    # Without the statistics, origin and labels, the boxes of a data set share one cache entry.
+    return _parse_mrc(head[:16] + head[28:52] + head[64:76] + head[88:96] + head[152:160])
+
+
+@lru_cache(maxsize=64)
+def _parse_em(fields: bytes) -> Header:
+    order = ">" if fields[0] in _EM_BIG_ENDIAN_MACHINES else "<"
+    code, columns, rows, sections = struct.unpack(f"{order}3xB3i", fields)
+    if code == _EM_COMPLEX_TYPE:
+        raise FileFault(_COMPLEX)
+    if code not in _EM_TYPES or min(columns, rows, sections) < 1:
+        raise FileFault("has no valid EM header. Give an MRC or EM volume")
+    return Header((sections, rows, columns), np.dtype(order + _EM_TYPES[code]), EM_HEADER_BYTES)
+
+
+@lru_cache(maxsize=64)
+def _parse_mrc(fields: bytes) -> Header:
+    # Machine stamps are often wrong. Read in the wrong byte order, a real width is huge.
+    order = min("<>", key=lambda order: sum(struct.unpack_from(f"{order}2I", fields)))
+    values = struct.unpack(f"{order}7i3f7i", fields)
+    columns, rows, sections, mode = values[:4]
+    samples, cell, axes = values[4:7], values[7:10], values[10:13]
+    space_group, extended_bytes, imod_stamp, imod_flags = values[13:]
+    if not any(axes):
+        axes = (1, 2, 3)
+    if min(columns, rows, sections) < 1 or extended_bytes < 0 or sorted(axes) != [1, 2, 3]:
+        raise FileFault("has no valid MRC header. Give an MRC or EM volume")
+    if mode in _MRC_COMPLEX_MODES:
+        raise FileFault(_COMPLEX)
+    if mode not in _MRC_TYPES:
+        raise FileFault(f"has MRC mode {mode}, which is not read. Convert it to float32 (mode 2)")
+    has_unsigned_bytes = mode == 0 and imod_stamp == _IMOD_STAMP and not imod_flags & 1
+    is_stack = space_group >= VOLUME_STACK_GROUP and samples[2] > 1
+    return Header(
+        shape=(sections, rows, columns),
+        dtype=np.dtype(order + ("u1" if has_unsigned_bytes else _MRC_TYPES[mode])),
+        offset=MRC_HEADER_BYTES + extended_bytes,
+        to_zyx=tuple(axes[::-1].index(axis) for axis in (3, 2, 1)),
+        # Writers of stacks disagree on what the cell's depth means.
+        pixel_size=_pixel_size(cell[: 3 if sections == columns else 2], samples),
+        stacked_sections=samples[2] if is_stack else None,
+    )
+
+
+def _pixel_size(cell: tuple[float, ...], samples: tuple[int, ...]) -> float | None:
+    """The voxel's side, or None if it is unset or differs between the axes."""
+    sides = [length / n if n > 0 else 0.0 for length, n in zip(cell, samples, strict=False)]
+    if all(0 < side < math.inf and math.isclose(side, sides[0], rel_tol=1e-3) for side in sides):
+        return float(f"{sides[0]:.6g}")
+    return None

@@ -1,0 +1,88 @@
+"""Whole maps in, and float32 MRC files out."""
+
+import math
+import os
+from collections.abc import Iterable
+
+import numpy as np
+from mrcfile.dtypes import HEADER_DTYPE
+
+from aspire_orbit.storage.atomic import atomic_write
+from aspire_orbit.storage.headers import MRC_HEADER_BYTES, VOLUME_STACK_GROUP
+from aspire_orbit.storage.streams import FileFault, PathLike, faults_named
+from aspire_orbit.storage.volume_file import VolumeFile
+
+_VOLUME_GROUP = 1
+
+
+def read_map(path: PathLike) -> tuple[np.ndarray, float | None]:
+    """One cubic map as float32 [z, y, x], and its voxel size in Å if the header has one."""
+    with faults_named(path), VolumeFile(os.fspath(path)) as file:
+        count, size = file.header.cubes
+        if count != 1:
+            raise FileFault(f"is not one cube but a stack of {count}. Give a single map")
+        file.require(size)
+        volume = np.empty((size,) * 3, np.float32)
+        file.read_into(volume)
+        if not np.isfinite(volume).all():
+            raise FileFault("holds NaN or infinite voxels. Give a map with finite values")
+        return volume, file.header.pixel_size
+
+
+def write_map(path: PathLike, array: np.ndarray, pixel_size: float | None) -> None:
+    """Write [z, y, x] as a plain map, or [count, z, y, x] as a volume stack."""
+    if array.ndim == 3:
+        _write(path, [array[None]], (1, *array.shape), pixel_size, _VOLUME_GROUP)
+    elif array.ndim == 4:
+        _write(path, [array], array.shape, pixel_size, VOLUME_STACK_GROUP)
+    else:
+        raise ValueError(f"A map has three axes and a stack four, not shape {array.shape}.")
+
+
+def write_stack(
+    path: PathLike, batches: Iterable[np.ndarray], count: int, size: int, pixel_size: float | None
+) -> None:
+    """Write `count` cubes, which come in batches of shape (m, size, size, size), as one stack."""
+    _write(path, batches, (count, size, size, size), pixel_size, VOLUME_STACK_GROUP)
+
+
+def _write(
+    path: PathLike,
+    batches: Iterable[np.ndarray],
+    shape: tuple[int, ...],
+    pixel_size: float | None,
+    space_group: int,
+) -> None:
+    header = _header(shape, pixel_size or 0.0, space_group)
+    summaries = []
+    with atomic_write(path) as file:
+        file.seek(MRC_HEADER_BYTES)
+        for batch in batches:
+            if batch.shape[1:] != shape[1:]:
+                raise ValueError(f"A batch of shape {batch.shape} does not fit a stack of {shape}.")
+            for volume in np.ascontiguousarray(batch, "<f4"):
+                file.write(volume.data)
+                with np.errstate(invalid="ignore"):
+                    moments = volume.mean(dtype=float), volume.var(dtype=float)
+                summaries.append((volume.min(), volume.max(), *moments))
+        if len(summaries) != shape[0] or not summaries:
+            raise ValueError(f"Got {len(summaries)} volumes for a stack of {shape[0]}.")
+        minima, maxima, means, variances = np.transpose(summaries)
+        if np.isfinite(variances).all():
+            header["dmin"], header["dmax"] = minima.min(), maxima.max()
+            header["dmean"], header["rms"] = means.mean(), math.sqrt(variances.mean() + means.var())
+        file.seek(0)
+        file.write(header.tobytes())
+
+
+def _header(shape: tuple[int, ...], pixel_size: float, space_group: int) -> np.ndarray:
+    count, depth, height, width = shape
+    header = np.zeros((), HEADER_DTYPE.newbyteorder("<"))
+    header["nx"], header["ny"], header["nz"] = width, height, count * depth
+    header["mx"], header["my"], header["mz"] = width, height, depth
+    header["mapc"], header["mapr"], header["maps"] = 1, 2, 3
+    header["cella"] = (width * pixel_size, height * pixel_size, depth * pixel_size)
+    header["cellb"] = (90, 90, 90)
+    header["mode"], header["ispg"], header["nversion"] = 2, space_group, 20141
+    header["map"], header["machst"] = b"MAP ", (0x44, 0x44, 0, 0)
+    return header

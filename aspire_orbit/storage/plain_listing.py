@@ -1,0 +1,109 @@
+"""The particles of an input that has no list: a folder of boxes or a volume stack."""
+
+import os
+import re
+
+import numpy as np
+
+from aspire_orbit.storage.headers import EXTRACT_3D
+from aspire_orbit.storage.limits import MAX_PARTICLES
+from aspire_orbit.storage.listing import FileColumn, Listing, digest
+from aspire_orbit.storage.streams import FileFault, faults_named, uncompressed_name
+from aspire_orbit.storage.volume_file import VolumeFile
+
+VOLUME_SUFFIXES = (".mrc", ".mrcs", ".map", ".rec", ".em")
+_NOT_A_PARTICLE = re.compile(
+    r"(^|[_.-])ctf(?![a-z])|_(weights|multi|div|average)(\.[a-z2]+)+$", re.IGNORECASE
+)
+_DIGITS = re.compile("([0-9]+)")
+# Where a box's name becomes its CTF's: in RELION 4 and 5, Warp, RELION 3, and by hand.
+_CTF_NAMINGS = (
+    (re.compile(r"_data(?=(\.[a-z2]+)+$)"), "_weights"),
+    (re.compile(r"(?=_[0-9.]+A(\.[a-z2]+)+$)"), "_ctf"),
+    (re.compile(r"(?=[0-9]+(\.[a-z2]+)+$)"), "_ctf"),
+    (re.compile(r"(?=(\.[a-z2]+)+$)"), "_ctf"),
+)
+
+
+def list_stack(path: str) -> Listing:
+    """The volumes of one file."""
+    with faults_named(path), VolumeFile(path) as file:
+        count, size = file.header.cubes
+        is_marked = file.header.stacked_sections is not None
+        if count == 1 and not is_marked:
+            raise FileFault("is a single volume. Give a STAR file, a volume stack or a folder")
+        if count > MAX_PARTICLES:
+            raise FileFault(f"claims {count:,} volumes, past the limit of {MAX_PARTICLES:,}")
+        file.require(size)
+    boxes = FileColumn([os.path.abspath(path)], np.zeros(count, int), np.arange(count))
+    listing = Listing(path, digest([os.path.basename(path)]), boxes)
+    if not is_marked:
+        listing.warnings.append(
+            f"The header of {path} does not mark it as a volume stack. It is read as {count} "
+            f"volumes of {size}³, which is wrong if it holds 2-D images or a tomogram."
+        )
+    return listing
+
+
+def list_folder(path: str) -> Listing:
+    """The boxes in a folder or, if it has none, in the folders directly inside it."""
+    root = os.path.realpath(path)
+    with faults_named(path):
+        entries = _visible(root)
+        volumes = _volumes(entries)
+        if len(_particles(volumes)) < 2:
+            _point_to_list(entries)
+            folders = [name for name in entries if os.path.isdir(os.path.join(root, name))]
+            volumes += _volumes([f"{f}/{n}" for f in folders for n in _visible(f"{root}/{f}")])
+        names = sorted(_particles(volumes), key=_natural_order)
+        if not names:
+            raise FileFault("holds no .mrc or .em boxes. Give their folder, or a STAR file")
+        if names[0].lower().endswith("_stack2d.mrcs"):
+            raise FileFault(f"holds 2-D tilt stacks, not volumes. {EXTRACT_3D}")
+    listing = Listing(path, digest(names), _column(root, names))
+    others = set(volumes).difference(names)
+    if ctf_names := _pair_with_ctfs(names, others):
+        listing.transfers = _column(root, ctf_names)
+    if unused := sorted(others.difference(ctf_names)):
+        listing.warnings.append(
+            f"{len(unused)} volumes in {path} are not used, because their names are not those of "
+            f"particles or of their CTFs: {', '.join(unused[:3])}. To use them, give a STAR file."
+        )
+    return listing
+
+
+def _visible(folder: str) -> list[str]:
+    return [name for name in os.listdir(folder) if not name.startswith(".")]
+
+
+def _volumes(names: list[str]) -> list[str]:
+    return [name for name in names if uncompressed_name(name).endswith(VOLUME_SUFFIXES)]
+
+
+def _particles(volumes: list[str]) -> list[str]:
+    names = [name for name in volumes if not _NOT_A_PARTICLE.search(os.path.basename(name))]
+    # Among numbered boxes, a name with no number is a template, a mask or an average.
+    numbered = [name for name in names if _DIGITS.search(uncompressed_name(name))]
+    return numbered if 2 * len(numbered) > len(names) else names
+
+
+def _point_to_list(entries: list[str]) -> None:
+    if lists := sorted(name for name in entries if uncompressed_name(name).endswith(".star")):
+        raise FileFault(f"is not a folder of boxes. Give a list in it: {', '.join(lists[:5])}")
+
+
+def _natural_order(name: str) -> tuple[list[int | str], str]:
+    parts = _DIGITS.split(name.lower())
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], name
+
+
+def _pair_with_ctfs(names: list[str], others: set[str]) -> list[str]:
+    for place, text in _CTF_NAMINGS if others else ():
+        ctf_names = [place.sub(text, name, count=1) for name in names]
+        if not others.isdisjoint(ctf_names) and set(names).isdisjoint(ctf_names):
+            return ctf_names
+    return []
+
+
+def _column(root: str, names: list[str]) -> FileColumn:
+    return FileColumn.from_paths([os.path.join(root, name) for name in names])

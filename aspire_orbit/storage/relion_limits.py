@@ -1,0 +1,41 @@
+"""Which files RELION cannot read, though they are read here."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aspire_orbit.storage.headers import is_em
+from aspire_orbit.storage.streams import FAULTS
+from aspire_orbit.storage.volume_file import VolumeFile
+
+_SAVE = 'SubtomogramSource(path).save("boxes/particles.star") writes one float32 MRC file a box.'
+_SAMPLE_SIZE = 16
+
+
+def relion_warnings(*name_columns: Sequence[str]) -> list[str]:
+    """One warning for each obstacle among some volumes spread over each column."""
+    examples: dict[str, str] = {}
+    for names in name_columns:
+        for name in names[:: max(1, len(names) // _SAMPLE_SIZE)]:
+            if obstacle := _obstacle(name):
+                examples.setdefault(obstacle, name)
+    return [f"{obstacle}, such as {name}. {_SAVE}" for obstacle, name in examples.items()]
+
+
+def _obstacle(name: str) -> str | None:
+    if name.partition("@")[0].isdigit():
+        return "RELION cannot read boxes from a volume stack"
+    if is_em(name):
+        return "RELION cannot read EM files"
+    try:
+        with VolumeFile(name) as file:
+            header, is_compressed = file.header, file.is_compressed
+    except FAULTS:
+        return None  # the list itself is sound, and reading reports a lost file
+    if is_compressed:
+        return "RELION cannot read compressed files"
+    if header.to_zyx != (0, 1, 2):
+        return "RELION ignores the axis order of files with permuted axes"
+    if header.dtype.type is np.float16:
+        return "RELION before version 4 cannot read float16 files"
+    return None

@@ -1,0 +1,108 @@
+"""Publishing a set of result files together, so that a killed run harms no old result."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from aspire_orbit.errors import InputError
+from aspire_orbit.storage.atomic import atomic_write
+from aspire_orbit.storage.streams import PathLike
+
+
+class ResultFolder:
+    """Results are written to `staging`, then moved to `folder` by renames alone.
+
+    The last of `names` is absent while files move, so its presence vouches for the rest.
+    """
+
+    def __init__(self, folder: PathLike, names: Sequence[str]) -> None:
+        self.folder = Path(folder)
+        self.names = tuple(names)
+        self.staging = self.folder / ".staging"
+        self._marker = self.folder / ".staged.json"
+
+    def begin(self) -> None:
+        """Make `staging`, empty."""
+        self._make_folder()
+        self.close()
+        self.staging.mkdir()
+
+    def publish(self, token: str) -> None:
+        """Move the staged files into place, and remove the results that were not staged."""
+        staged = [name for name in self.names if (self.staging / name).exists()]
+        with atomic_write(self._marker) as file:
+            file.write(json.dumps({"token": token, "staged": staged}).encode())
+        self._move(staged)
+
+    def finish_interrupted(self, token: str) -> bool:
+        """Complete a `publish(token)` that was not closed. False if there is none."""
+        try:
+            marker = json.loads(self._marker.read_bytes())
+            is_same_run = marker["token"] == token
+            staged = [name for name in self.names if name in marker["staged"]]
+        except (OSError, ValueError, KeyError, TypeError):
+            return False
+        none_lost = all((self.staging / n).exists() or (self.folder / n).exists() for n in staged)
+        if not (is_same_run and none_lost):
+            return False
+        self._move(staged)
+        return True
+
+    def close(self) -> None:
+        """Remove `staging` and the record of the last `publish`."""
+        # The marker goes first: it must never vouch for a staging folder that is half removed.
+        self._marker.unlink(missing_ok=True)
+        with suppress(FileNotFoundError):
+            shutil.rmtree(self.staging)
+
+    @contextmanager
+    def lock(self) -> Iterator[None]:
+        """Make `folder` and keep other live runs out of it, where the system has locks."""
+        self._make_folder()
+        path = self.folder / ".lock"
+        with open(path, "ab") as file:
+            if _is_held_elsewhere(file, path):
+                raise InputError(
+                    f"Another run is writing to {self.folder}. "
+                    "Wait for it, or choose another output folder."
+                )
+            try:
+                yield
+            finally:
+                with suppress(OSError):
+                    path.unlink()
+
+    def _make_folder(self) -> None:
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"The folder {self.folder} cannot be made: {error.strerror}. "
+                "Choose another output folder."
+            ) from error
+
+    def _move(self, staged: Sequence[str]) -> None:
+        waiting = [name for name in staged if (self.staging / name).exists()]
+        for name in reversed(self.names):
+            if name not in staged or (name == self.names[-1] and name in waiting):
+                (self.folder / name).unlink(missing_ok=True)
+        for name in waiting:
+            os.replace(self.staging / name, self.folder / name)
+
+
+def _is_held_elsewhere(file: BinaryIO, path: Path) -> bool:
+    """Try to lock `file`. The system drops the lock when its process dies."""
+    try:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        # A run that held the lock a moment ago has unlinked the file that was opened here.
+        return not os.path.samestat(os.fstat(file.fileno()), path.stat())
+    except (BlockingIOError, FileNotFoundError):
+        return True
+    except (ImportError, OSError):
+        return False

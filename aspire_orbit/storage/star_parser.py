@@ -1,0 +1,102 @@
+"""Finding the tables of a STAR file.
+
+General STAR readers take a row such as `data_bin4/1.mrc` for a new block, cut paths at `#` and
+pad short rows. This one knows that RELION's files have one row a line.
+"""
+
+import re
+
+from aspire_orbit.storage.limits import MAX_PARTICLES
+from aspire_orbit.storage.star_table import Table, split_row
+from aspire_orbit.storage.star_text import read_line_batches
+from aspire_orbit.storage.streams import FileFault, PathLike
+
+_LABEL = re.compile(rb"_([A-Za-z][\w-]*)(?=[\s#]|$)(.*)")
+_LOOP = re.compile(rb"loop_(?=\s|$)\s*(.*)", re.IGNORECASE)
+_BLOCK = re.compile(rb"data_(\S*)\s*(#.*)?", re.IGNORECASE)
+_PATH_MARKS = re.compile(rb"[/\\.]")
+_MAY_NOT_OPEN_A_ROW = frozenset(b"#_lL")
+
+
+def read_star(path: PathLike) -> list[Table]:
+    """The tables of a file, in order. Failures are among `streams.FAULTS`."""
+    parser = _Parser()
+    for lines in read_line_batches(path):
+        parser.feed(lines)
+    return parser.finish()
+
+
+class _Parser:
+    """Collects plain lines, and learns what they were from the next `loop_` or label."""
+
+    def __init__(self) -> None:
+        self._tables: list[Table] = []
+        self._open_table: Table | None = None
+        self._block: str | None = None
+        self._plain: list[bytes] = []
+
+    def feed(self, lines: list[bytes]) -> None:
+        for line in lines:
+            text = line.lstrip()
+            if text and not (text[0] in _MAY_NOT_OPEN_A_ROW and self._take_syntax(text)):
+                self._plain.append(text)
+        if len(self._plain) > MAX_PARTICLES:
+            raise FileFault(f"is past the limit of {MAX_PARTICLES:,} rows. Split the list")
+
+    def finish(self) -> list[Table]:
+        self._settle_plain_lines(is_at_end=True)
+        if not self._tables:
+            raise FileFault(
+                "holds no STAR table. Give a STAR file, an MRC volume stack or a folder of boxes"
+            )
+        for table in self._tables:
+            if len({label.lower() for label in table.labels}) < len(table.labels):
+                raise FileFault(f"has a label twice in data_{table.block}. Remove one of the two")
+        return self._tables
+
+    def _take_syntax(self, text: bytes) -> bool:
+        """Act on a comment, `loop_` or label. False if the line is none of them."""
+        if loop := _LOOP.match(text):
+            self._settle_plain_lines()
+            self._start_table(is_loop=True)
+            self.feed(split_row(loop[1]))
+        elif label := _LABEL.match(text):
+            self._settle_plain_lines()
+            self._add_label(label[1].decode(), split_row(label[2]))
+        return bool(loop or label) or text.startswith(b"#")
+
+    def _start_table(self, is_loop: bool) -> Table:
+        self._open_table = Table(self._block or "", is_loop, rows=[] if is_loop else [b""])
+        self._tables.append(self._open_table)
+        return self._open_table
+
+    def _add_label(self, label: str, values: list[bytes]) -> None:
+        table = self._open_table or self._start_table(is_loop=False)
+        table.labels.append(label)
+        if not table.is_loop:
+            if len(values) > 1:
+                raise FileFault(f"has several values for _{label}. Put quotes around the value")
+            table.rows[0] += b" " + (values[0] if values else b'""')
+
+    def _settle_plain_lines(self, is_at_end: bool = False) -> None:
+        """The last plain lines may open blocks. Those before them are the open loop's rows."""
+        if not self._plain:
+            return
+        rows, self._plain = self._plain, []
+        blocks: list[bytes] = []
+        while rows and (block := _BLOCK.fullmatch(rows[-1])):
+            # With no table of its own, `data_1.mrc` is a row, though perhaps one cut short.
+            if (blocks or is_at_end) and _PATH_MARKS.search(block[1]):
+                break
+            blocks.append(block[1])
+            rows.pop()
+        if self._open_table and self._open_table.is_loop:
+            self._open_table.rows = rows
+        elif rows and self._tables:
+            raise FileFault(
+                f"has the line {rows[0][:60].decode(errors='replace')!r} outside any loop. "
+                "Put loop_ above the table's labels, or remove the line"
+            )
+        self._open_table = None
+        if blocks:
+            self._block = blocks[0].decode()

@@ -1,0 +1,87 @@
+"""One table of a STAR file. Its values stay the text that they were."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from aspire_orbit.errors import InputError
+from aspire_orbit.storage.streams import FileFault
+
+# A quote opens only at a token's start and closes only at its end; so does a comment open.
+_TOKEN = re.compile(rb"""".*?"(?=\s|$)|'.*?'(?=\s|$)|#.*|\S+""")
+_OPENING = re.compile(rb"""\s["'#]""")
+_NEEDS_QUOTES = re.compile(r"""\s|^(["'#_;$]|data_|loop_|$)""", re.IGNORECASE)
+_DOUBLE_QUOTE, _SINGLE_QUOTE, _HASH = b"\"'#"
+
+
+def split_row(line: bytes) -> list[bytes]:
+    """The tokens of a line, with their quotes and without a trailing comment."""
+    has_marks = _DOUBLE_QUOTE in line or _SINGLE_QUOTE in line or _HASH in line
+    if not (has_marks and _OPENING.search(b" " + line)):
+        return line.split()
+    return [token for token in _TOKEN.findall(line) if token[0] != _HASH]
+
+
+def unquote(token: bytes) -> str:
+    """The value that a token stands for."""
+    is_quoted = token[0] in b"\"'" and len(token) > 1 and token[0] == token[-1]
+    return (token[1:-1] if is_quoted else token).decode()
+
+
+def quote(value: str) -> bytes:
+    """The token that stands for `value`."""
+    if _NEEDS_QUOTES.search(value):
+        marks = [mark for mark in "\"'" if not re.search(rf"{mark}\s|[\r\n]", value)]
+        if not marks:
+            raise InputError(f"{value!r} cannot be written in a STAR file. Rename it.")
+        mark = min(marks, key=value.count)
+        value = mark + value + mark
+    return value.encode(errors="surrogateescape")
+
+
+@dataclass
+class Table:
+    """A loop, or a run of label-value pairs as a single row. Labels match in any letter case."""
+
+    block: str
+    is_loop: bool = True
+    labels: list[str] = field(default_factory=list)
+    rows: list[bytes] = field(default_factory=list)
+
+    def __contains__(self, label: str) -> bool:
+        return self.position(label) is not None
+
+    def position(self, label: str) -> int | None:
+        """Which column has `label`, if any."""
+        labels = [known.lower() for known in self.labels]
+        return labels.index(label.lower()) if label.lower() in labels else None
+
+    def tokens(self, rows: Iterable[int] | None = None) -> Iterator[list[bytes]]:
+        """The tokens of each of `rows` (default: all), checked to be one for each label."""
+        width = len(self.labels)
+        for row in range(len(self.rows)) if rows is None else rows:
+            tokens = split_row(self.rows[row])
+            if len(tokens) != width:
+                remedy = (
+                    "The row is cut short: complete or remove it"
+                    if len(tokens) < width
+                    else "Put quotes around values that contain spaces"
+                )
+                raise FileFault(
+                    f"has {len(tokens)} values for {width} columns in row {row + 1} of "
+                    f"data_{self.block}. {remedy}"
+                )
+            yield tokens
+
+    def columns(self, labels: Sequence[str]) -> dict[str, list[str]]:
+        """The values under those of `labels` that the table has, from one pass over its rows."""
+        found = {label: at for label in labels if (at := self.position(label)) is not None}
+        positions = list(found.values())
+        picked = [tokens[at] for tokens in self.tokens() for at in positions]
+        columns = {label: picked[i :: len(found)] for i, label in enumerate(found)}
+        del picked  # so that each column's bytes are freed as it is decoded
+        return {label: _decode(columns.pop(label)) for label in found}
+
+
+def _decode(tokens: list[bytes]) -> list[str]:
+    return [unquote(token) if token[0] in b"\"'" else token.decode() for token in tokens]

@@ -1,0 +1,60 @@
+"""Writing STAR tables as RELION reads them: LF line ends, and nothing between the rows."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from aspire_orbit.storage.atomic import atomic_write
+from aspire_orbit.storage.star_table import Table
+from aspire_orbit.storage.streams import PathLike
+
+
+@dataclass
+class OutputTable:
+    """A table whose rows of tokens are made as they are written."""
+
+    block: str
+    labels: Sequence[str]
+    rows: Iterable[Sequence[bytes]]
+    is_loop: bool = True
+
+
+def with_columns(
+    block: str,
+    table: Table | None,
+    rows: Iterable[int] | None,
+    columns: Mapping[str, Iterable[bytes]],
+) -> OutputTable:
+    """`rows` of `table`, where `columns` replace those of the same label or come last."""
+    new_rows = zip(*columns.values(), strict=True)
+    if table is None:
+        return OutputTable(block, list(columns), new_rows)
+    labels = table.labels + [label for label in columns if label not in table]
+    positions = [at if (at := table.position(c)) is not None else labels.index(c) for c in columns]
+    for label, position in zip(columns, positions, strict=True):
+        labels[position] = label  # RELION knows a label in one letter case only
+
+    def merged() -> Iterator[list[bytes]]:
+        padding = [b""] * (len(labels) - len(table.labels))
+        for tokens, new_tokens in zip(table.tokens(rows), new_rows, strict=True):
+            tokens += padding
+            for position, token in zip(positions, new_tokens, strict=True):
+                tokens[position] = token
+            yield tokens
+
+    return OutputTable(block, labels, merged())
+
+
+def write_star(path: PathLike, tables: Iterable[OutputTable]) -> None:
+    """Write `tables`, each as a block of its own."""
+    with atomic_write(path) as file:
+        for table in tables:
+            file.write(f"\n# version 30001\n\ndata_{table.block}\n\n".encode())
+            labels = [f"_{label}".encode() for label in table.labels]
+            if table.is_loop:
+                file.write(b"loop_\n")
+                file.writelines(b"%s #%d\n" % (label, i) for i, label in enumerate(labels, 1))
+                file.writelines(b" ".join(row) + b"\n" for row in table.rows)
+            else:
+                (row,) = table.rows
+                file.writelines(b"%s %s\n" % pair for pair in zip(labels, row, strict=True))
+            file.write(b"\n")
