@@ -45,11 +45,10 @@ class Header:
         sections, rows, side = self.shape
         if rows != side or sections % side or self.stacked_sections not in (None, side, sections):
             depth = self.stacked_sections or sections
-            if rows == side and depth < side:
-                raise FileFault(
-                    f"is not a cube but {side} × {side} × {depth}, as 2-D images are. {EXTRACT_3D}"
-                )
-            raise FileFault(f"is not a cube but {side} × {rows} × {depth}. Crop or pad it to one")
+            remedy = "Crop or pad it to one"
+            if rows == side:
+                remedy += f", unless it holds 2-D images, which cannot be used. {EXTRACT_3D}"
+            raise FileFault(f"is not a cube but {side} × {rows} × {depth}. {remedy}")
         if side > MAX_BOX_SIZE:
             raise FileFault(f"is {side} voxels wide, past the limit of {MAX_BOX_SIZE}. Bin it")
         return sections // side, side

@@ -50,21 +50,21 @@ class Locator:
     def locate(self, names: Sequence[str]) -> list[str]:
         """The absolute path of each name, whether or not a file is there."""
         names = [name.replace("\\", "/") for name in names]
-        absolute = [name[:1] == "/" or name[1:3] == ":/" for name in names]
-        if all(absolute) or not any(absolute):
-            return self._locate_alike(names, absolute[0])
+        if shared := _shared_folders(names):
+            return self._locate_alike(names, shared)
+        absolute = [_is_absolute(name) for name in names]
         found = {}
-        for kind in (False, True):
+        for kind in sorted(set(absolute)):
             alike = [name for name, its in zip(names, absolute, strict=True) if its == kind]
-            found[kind] = iter(self._locate_alike(alike, kind))
+            found[kind] = iter(self._locate_alike(alike, _shared_folders(alike)))
         return [next(found[kind]) for kind in absolute]
 
-    def _locate_alike(self, names: list[str], are_absolute: bool) -> list[str]:
+    def _locate_alike(self, names: list[str], shared: str) -> list[str]:
+        are_absolute = _is_absolute(names[0])
         sample = names[:: -(-len(names) // _SAMPLE_SIZE)]
         if are_absolute and any(map(_exists, sample)):
             return _respelled(names)
-        shared = _shared_folders(names)
-        if are_absolute and not shared:
+        if are_absolute and not shared:  # several drives
             names, sample = ([_DRIVE.sub("", n, count=1) for n in of] for of in (names, sample))
             shared = _shared_folders(names)
         rules = [rule for rule in self._chosen if shared.startswith(rule.old)]
@@ -129,7 +129,7 @@ def _shared_folders(names: Sequence[str]) -> str:
 
 
 def _is_absolute(name: str) -> bool:
-    return name.startswith("/") or bool(_DRIVE.match(name))
+    return name[:1] == "/" or name[1:3] == ":/"
 
 
 def _folder(path: Path) -> str:

@@ -86,7 +86,7 @@ def _list(path: str, data_folder: PathLike | None) -> Listing:
 
 
 def _usual_box_header(listing: Listing, boxes: Survey) -> Header:
-    header = boxes.usual_header(lambda header: header.cubes[1])
+    header = boxes.usual_header(lambda header: (header.cubes[1], header.pixel_size))
     if header is None:
         raise _refusal(listing, _faults(boxes, boxes.faults(lambda header, _: header.cubes[1])))
     if (size := header.cubes[1]) < MIN_BOX_SIZE:

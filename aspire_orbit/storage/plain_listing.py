@@ -12,16 +12,17 @@ from aspire_orbit.storage.streams import FileFault, faults_named, uncompressed_n
 from aspire_orbit.storage.volume_file import VolumeFile
 
 VOLUME_SUFFIXES = (".mrc", ".mrcs", ".map", ".rec", ".em")
+_ENDING = r"(?i:(\.[a-z2]+)+)$"
 _NOT_A_PARTICLE = re.compile(
-    r"(^|[_.-])ctf(?![a-z])|_(weights|multi|div|average)(\.[a-z2]+)+$", re.IGNORECASE
+    rf"(^|[_.-])ctf(?![a-z])|_(weights|multi|div|average){_ENDING}", re.IGNORECASE
 )
 _DIGITS = re.compile("([0-9]+)")
 # Where a box's name becomes its CTF's: in RELION 4 and 5, Warp, RELION 3, and by hand.
 _CTF_NAMINGS = (
-    (re.compile(r"_data(?=(\.[a-z2]+)+$)"), "_weights"),
-    (re.compile(r"(?=_[0-9.]+A(\.[a-z2]+)+$)"), "_ctf"),
-    (re.compile(r"(?=[0-9]+(\.[a-z2]+)+$)"), "_ctf"),
-    (re.compile(r"(?=(\.[a-z2]+)+$)"), "_ctf"),
+    (re.compile(rf"_data(?={_ENDING})"), "_weights"),
+    (re.compile(rf"(?=_[0-9.]+A{_ENDING})"), "_ctf"),
+    (re.compile(rf"(?=[0-9]+{_ENDING})"), "_ctf"),
+    (re.compile(rf"(?={_ENDING})"), "_ctf"),
 )
 
 
@@ -83,8 +84,12 @@ def _volumes(names: list[str]) -> list[str]:
 def _particles(volumes: list[str]) -> list[str]:
     names = [name for name in volumes if not _NOT_A_PARTICLE.search(os.path.basename(name))]
     # Among numbered boxes, a name with no number is a template, a mask or an average.
-    numbered = [name for name in names if _DIGITS.search(uncompressed_name(name))]
+    numbered = [name for name in names if _DIGITS.search(_stem(name))]
     return numbered if 2 * len(numbered) > len(names) else names
+
+
+def _stem(name: str) -> str:
+    return os.path.basename(uncompressed_name(name)).rpartition(".")[0]
 
 
 def _point_to_list(entries: list[str]) -> None:

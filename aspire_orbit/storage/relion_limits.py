@@ -1,6 +1,8 @@
 """Which files RELION cannot read, though they are read here."""
 
+import re
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from aspire_orbit.storage.volume_file import VolumeFile
 
 _SAVE = 'SubtomogramSource(path).save("boxes/particles.star") writes one float32 MRC file a box.'
 _SAMPLE_SIZE = 16
+_MISREAD_IN_A_PATH = re.compile(r"[#%]|:(?!/)|  ")
 
 
 def relion_warnings(*name_columns: Sequence[str]) -> list[str]:
@@ -19,7 +22,13 @@ def relion_warnings(*name_columns: Sequence[str]) -> list[str]:
         for name in names[:: max(1, len(names) // _SAMPLE_SIZE)]:
             if obstacle := _obstacle(name):
                 examples.setdefault(obstacle, name)
-    return [f"{obstacle}, such as {name}. {_SAVE}" for obstacle, name in examples.items()]
+    warnings = [f"{obstacle}, such as {name}. {_SAVE}" for obstacle, name in examples.items()]
+    if misread := next(filter(_MISREAD_IN_A_PATH.search, chain(*name_columns)), None):
+        warnings.append(
+            f"RELION misreads paths with #, %, : or two spaces in a row, such as {misread}. "
+            "Rename the folder or file, there and in the list."
+        )
+    return warnings
 
 
 def _obstacle(name: str) -> str | None:

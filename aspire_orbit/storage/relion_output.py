@@ -10,7 +10,7 @@ from aspire_orbit.storage.listing import StarSource
 from aspire_orbit.storage.star_listing import CTF, IMAGE, SUBSET
 from aspire_orbit.storage.star_table import Table, quote
 from aspire_orbit.storage.star_values import GROUP, PREMULTIPLIED, numbers
-from aspire_orbit.storage.star_writer import OutputTable, with_columns, write_star
+from aspire_orbit.storage.star_writer import unchanged, with_columns, write_star
 from aspire_orbit.storage.streams import PathLike
 
 Columns = dict[str, np.ndarray | Sequence[str]]
@@ -93,19 +93,17 @@ def write_relion_list(
     if premultiplied:
         facts[PREMULTIPLIED] = 1
     optics_columns = _optics_columns(star, optics_groups, set(groups.tolist()), facts)
-    output = []
-    for table in star.tables if star else [None]:
-        if table is particles:
-            output.append(with_columns("optics", optics, None, _tokens(optics_columns)))
-            output.append(with_columns("particles", table, input_rows.tolist(), _tokens(columns)))
-        elif table and table is not optics and not _would_shadow(table):
-            output.append(OutputTable(table.block, table.labels, table.tokens(), table.is_loop))
-    write_star(path, output)
-
-
-def _would_shadow(table: Table) -> bool:
-    """RELION reads the first block of a name, so an empty namesake must not stay."""
-    return not table.rows and table.block.lower() in ("optics", "particles")
+    others = [t for t in star.tables if t is not particles and t is not optics] if star else []
+    # RELION 5 writes its general block first. Others come last, where they cannot hide ours.
+    write_star(
+        path,
+        [
+            *(unchanged(table) for table in others if table.block.lower() == "general"),
+            with_columns("optics", optics, None, _tokens(optics_columns)),
+            with_columns("particles", particles, input_rows.tolist(), _tokens(columns)),
+            *(unchanged(table) for table in others if table.block.lower() != "general"),
+        ],
+    )
 
 
 def _groups(star: StarSource | None, rows: np.ndarray, count: int) -> tuple[np.ndarray, list[int]]:

@@ -34,7 +34,7 @@ def list_star(path: str, data_folder: PathLike | None) -> Listing:
 
 def _list_tables(path: str, tables: list[Table], locator: Locator, warnings: list[str]) -> Listing:
     particles = _particle_table(tables)
-    optics = next((t for t in tables if t.block.lower() == "optics" and t.rows), None)
+    optics = _optics_table([table for table in tables if table is not particles])
     columns = particles.columns([IMAGE, CTF, SUBSET, *values.SETTING_LABELS, *values.TURN_LABELS])
     settings = values.settings(columns, particles.block)
     if optics:
@@ -88,6 +88,13 @@ def _particle_table(tables: Sequence[Table]) -> Table:
             "or Warp, and give the list that the extraction writes"
         )
     raise FileFault(f"has no {IMAGE} column. Give the particle list of an extraction or refinement")
+
+
+def _optics_table(tables: Sequence[Table]) -> Table | None:
+    found = [table for table in tables if table.block.lower() == "optics" and table.rows]
+    if len(found) > 1:
+        raise FileFault("has several optics tables. Join them into one")
+    return found[0] if found else None
 
 
 def _refuse_images(

@@ -90,7 +90,7 @@ class _Parser:
                 break
             blocks.append(block[1])
             rows.pop()
-        if self._open_table and self._open_table.is_loop:
+        if self._open_table and self._open_table.is_loop and self._open_table.labels:
             self._open_table.rows = rows
         elif rows and self._tables:
             raise FileFault(

@@ -12,12 +12,13 @@ _TOKEN = re.compile(rb"""".*?"(?=\s|$)|'.*?'(?=\s|$)|#.*|\S+""")
 _OPENING = re.compile(rb"""\s["'#]""")
 _NEEDS_QUOTES = re.compile(r"""\s|^(["'#_;$]|data_|loop_|$)""", re.IGNORECASE)
 _DOUBLE_QUOTE, _SINGLE_QUOTE, _HASH = b"\"'#"
+_ROW_END = b"\0"  # which no STAR text contains
+_BATCH_ROWS = 128
 
 
 def split_row(line: bytes) -> list[bytes]:
     """The tokens of a line, with their quotes and without a trailing comment."""
-    has_marks = _DOUBLE_QUOTE in line or _SINGLE_QUOTE in line or _HASH in line
-    if not (has_marks and _OPENING.search(b" " + line)):
+    if not _has_quote_or_comment(line):
         return line.split()
     return [token for token in _TOKEN.findall(line) if token[0] != _HASH]
 
@@ -63,7 +64,7 @@ class Table:
             tokens = split_row(self.rows[row])
             if len(tokens) != width:
                 remedy = (
-                    "The row is cut short: complete or remove it"
+                    "The row is cut short, or # opens a comment in it: complete or remove it"
                     if len(tokens) < width
                     else "Put quotes around values that contain spaces"
                 )
@@ -76,12 +77,28 @@ class Table:
     def columns(self, labels: Sequence[str]) -> dict[str, list[str]]:
         """The values under those of `labels` that the table has, from one pass over its rows."""
         found = {label: at for label in labels if (at := self.position(label)) is not None}
-        positions = list(found.values())
-        picked = [tokens[at] for tokens in self.tokens() for at in positions]
-        columns = {label: picked[i :: len(found)] for i, label in enumerate(found)}
-        del picked  # so that each column's bytes are freed as it is decoded
-        return {label: _decode(columns.pop(label)) for label in found}
+        columns: dict[str, list[str]] = {label: [] for label in found}
+        for start in range(0, len(self.rows), _BATCH_ROWS):
+            rows = range(start, min(start + _BATCH_ROWS, len(self.rows)))
+            if plain := self._split_plain(rows):
+                for label, at in found.items():
+                    values = b"\n".join(plain[at :: len(self.labels) + 1])
+                    columns[label] += values.decode().split("\n")
+            else:
+                for tokens in self.tokens(rows):
+                    for label, at in found.items():
+                        columns[label].append(unquote(tokens[at]))
+        return columns
+
+    def _split_plain(self, rows: range) -> list[bytes]:
+        """Many rows split at once, each closed by `_ROW_END`. Empty if any row needs care."""
+        text = (b" %s " % _ROW_END).join([*self.rows[rows.start : rows.stop], b""])
+        if _has_quote_or_comment(text):
+            return []
+        tokens, width = text.split(), len(self.labels)
+        return tokens if tokens[width :: width + 1] == [_ROW_END] * len(rows) else []
 
 
-def _decode(tokens: list[bytes]) -> list[str]:
-    return [unquote(token) if token[0] in b"\"'" else token.decode() for token in tokens]
+def _has_quote_or_comment(text: bytes) -> bool:
+    has_marks = _DOUBLE_QUOTE in text or _SINGLE_QUOTE in text or _HASH in text
+    return has_marks and bool(_OPENING.search(b" " + text))

@@ -54,10 +54,11 @@ def _transcode(chunks: Iterable[bytes], encoding: str) -> Iterator[bytes]:
 
 
 def _utf8_lines(text: bytes) -> list[bytes]:
+    lines = text.splitlines() if b"\r" in text else text.split(b"\n")  # the second is faster
     if text.isascii():
-        return text.splitlines()
+        return lines
     # Line by line, because joined files mix encodings and carry marks in their middle.
-    return [_utf8(line.removeprefix(codecs.BOM_UTF8)) for line in text.splitlines()]
+    return [_utf8(line.removeprefix(codecs.BOM_UTF8)) for line in lines]
 
 
 def _utf8(line: bytes) -> bytes:

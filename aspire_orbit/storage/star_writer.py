@@ -18,6 +18,12 @@ class OutputTable:
     is_loop: bool = True
 
 
+def unchanged(table: Table) -> OutputTable:
+    """`table` as it was read."""
+    rows = ([line] for line in table.rows) if table.is_loop else table.tokens()
+    return OutputTable(table.block, table.labels, rows, table.is_loop)
+
+
 def with_columns(
     block: str,
     table: Table | None,

@@ -4,7 +4,7 @@ import os
 import stat
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -30,11 +30,11 @@ class Survey:
         self._probe = lru_cache(maxsize=4096)(self._open)
         self.stamps = self._stat_all()  # (files, 2): length and modification time
 
-    def usual_header(self, kind: Callable[[Header], int]) -> Header | None:
+    def usual_header(self, kind: Callable[[Header], Hashable]) -> Header | None:
         """A header of the commonest `kind` among some files spread over the list."""
         present = np.flatnonzero(self.stamps[:, 0] > 0)
-        by_kind: dict[int, Header] = {}
-        votes: Counter[int] = Counter()
+        by_kind: dict[Hashable, Header] = {}
+        votes: Counter[Hashable] = Counter()
         step = max(1, len(present) // _VOTERS)
         for file in (file for start in range(step) for file in present[start::step]):
             try:
@@ -52,7 +52,8 @@ class Survey:
         files, slots = self.column.files, self.column.slots
         is_whole = slots == WHOLE_FILE
         causes = dict(self._file_faults)
-        causes.update(self._whole_file_faults(np.unique(files[is_whole]), check))
+        whole_files = np.flatnonzero(np.bincount(files[is_whole]))
+        causes.update(self._whole_file_faults(whole_files, check))
         is_bad = np.zeros(len(self.stamps), bool)
         is_bad[list(causes)] = True
         found = {int(r): causes[files[r]] for r in np.flatnonzero(is_whole & is_bad[files])}

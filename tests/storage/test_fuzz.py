@@ -1,0 +1,104 @@
+"""Damaged files are read or refused with an `InputError`: nothing else may come out."""
+
+import gzip
+import random
+
+import emfile
+import numpy as np
+import pytest
+from storage.small_files import cube, optics, read_all, write_list, write_mrc
+
+from aspire_orbit.errors import InputError
+from aspire_orbit.storage import load_arrays, open_particles, read_map, save_arrays
+from aspire_orbit.storage.star_table import quote, split_row, unquote
+
+TRIALS = 300
+PIECES = [
+    *(b"", b" ", b"\n", b"\r", b'"', b"'", b"#", b"@", b"/", b"\\", b"-", b"0", b"\0", b"\xe9"),
+    *(b"\ndata_", b"\nloop_\n", b"\n_rlnImageName", b" nan ", b" inf ", b"1e999", b"../", b"C:/"),
+    b"\xff\xff\xff\x7f",
+]
+
+
+def outcomes(path, read, *, reach=None, keeps_length=False):
+    """Whether `read` succeeded, as a set over many damaged copies of `path`."""
+    clean, rng, seen = path.read_bytes(), random.Random(0), set()
+    for _ in range(TRIALS):
+        data = bytearray(clean)
+        for _ in range(rng.randint(1, 3)):
+            at = rng.randrange(reach or len(data))
+            piece = rng.choice([*PIECES, *(rng.randbytes(1) for _ in range(9))])
+            data[at : at + (len(piece) if keeps_length else rng.randrange(4))] = piece
+        path.write_bytes(data[: rng.randrange(len(data))] if rng.random() < 0.1 else data)
+        try:
+            read(path)
+            seen.add(True)
+        except InputError:
+            seen.add(False)
+    return seen
+
+
+@pytest.mark.parametrize("encode", [bytes, lambda text: text.decode().encode("utf-16")])
+def test_star_files(tmp_path, names, encode):
+    def read_and_write(path):
+        particles = open_particles(path, skip_bad=True)
+        zeros = np.zeros((particles.n, 3))
+        particles.write_poses(
+            tmp_path / "out.star",
+            indices=range(particles.n),
+            angles_deg=zeros,
+            shifts_angstrom=zeros,
+            halves=zeros[:, 0],
+            confidence=zeros[:, 0],
+        )
+        try:
+            again = open_particles(tmp_path / "out.star")
+        except InputError as error:
+            pytest.fail(f"What was written is refused: {error}")
+        np.testing.assert_array_equal(read_all(again), read_all(particles))
+
+    before = "data_general\n_rlnNote 1\n" + optics(ImageSize=12, Voltage=300)
+    path = write_list(tmp_path / "p.star", names, before, CtfImage=names, RandomSubset=[1, 2, 1])
+    path.write_bytes(encode(path.read_bytes()))
+    assert outcomes(path, read_and_write) == {True, False}
+
+
+def test_mrc_headers(tmp_path):
+    path = write_mrc(tmp_path / "s.mrc", np.stack([cube()] * 2), 2)
+    seen = outcomes(path, lambda path: read_all(open_particles(path)), reach=96, keeps_length=True)
+    assert seen == {True, False}
+
+
+def test_em_headers(tmp_path):
+    emfile.write(tmp_path / "map.em", cube())
+    assert outcomes(tmp_path / "map.em", read_map, reach=16, keeps_length=True) == {True, False}
+
+
+def test_compressed_maps_are_never_misread(tmp_path):
+    path = write_mrc(tmp_path / "map.mrc", cube())
+    path.write_bytes(gzip.compress(path.read_bytes(), mtime=0))
+
+    def read(path):
+        np.testing.assert_array_equal(read_map(path)[0], cube())
+
+    assert False in outcomes(path, read, keeps_length=True)
+
+
+def test_archives_are_never_misread(tmp_path):
+    save_arrays(tmp_path / "a.npz", "moments", 1, {"sums": np.arange(9.0)})
+
+    def read(path):
+        np.testing.assert_array_equal(load_arrays(path, "moments", 1)["sums"], np.arange(9.0))
+
+    assert outcomes(tmp_path / "a.npz", read, keeps_length=True) == {True, False}
+
+
+def test_quoted_values_read_back():
+    rng = random.Random(0)
+    for _ in range(10 * TRIALS):
+        values = ["".join(rng.choices("a é#_'\"\t", k=rng.randrange(5))) for _ in range(3)]
+        try:
+            line = b" ".join(map(quote, values))
+        except InputError:
+            continue
+        assert list(map(unquote, split_row(line))) == values
