@@ -9,10 +9,12 @@ from aspire_orbit.storage.streams import FileFault
 
 # A quote opens only at a token's start and closes only at its end; so does a comment open.
 _TOKEN = re.compile(rb"""".*?"(?=\s|$)|'.*?'(?=\s|$)|#.*|\S+""")
-_OPENING = re.compile(rb"""\s["'#]""")
+_OPENING = re.compile(rb"""["'#](?<!\S.)""")
+_SIMPLY_QUOTED = re.compile(rb""""(?<!\S.)([^"\0\t\v\f]+)"(?=\s)""")
 _NEEDS_QUOTES = re.compile(r"""\s|^(["'#_;$]|data_|loop_|$)""", re.IGNORECASE)
 _DOUBLE_QUOTE, _SINGLE_QUOTE, _HASH = b"\"'#"
-_ROW_END = b"\0"  # which no STAR text contains
+# Bytes that no line contains.
+_ROW_END, _QUOTED_SPACE = b"\0", b"\xff"
 _BATCH_ROWS = 128
 
 
@@ -83,7 +85,7 @@ class Table:
             if plain := self._split_plain(rows):
                 for label, at in found.items():
                     values = b"\n".join(plain[at :: len(self.labels) + 1])
-                    columns[label] += values.decode().split("\n")
+                    columns[label] += values.replace(_QUOTED_SPACE, b" ").decode().split("\n")
             else:
                 for tokens in self.tokens(rows):
                     for label, at in found.items():
@@ -93,6 +95,8 @@ class Table:
     def _split_plain(self, rows: range) -> list[bytes]:
         """Many rows split at once, each closed by `_ROW_END`. Empty if any row needs care."""
         text = (b" %s " % _ROW_END).join([*self.rows[rows.start : rows.stop], b""])
+        if _DOUBLE_QUOTE in text:
+            text = _SIMPLY_QUOTED.sub(lambda value: value[1].replace(b" ", _QUOTED_SPACE), text)
         if _has_quote_or_comment(text):
             return []
         tokens, width = text.split(), len(self.labels)
@@ -101,4 +105,4 @@ class Table:
 
 def _has_quote_or_comment(text: bytes) -> bool:
     has_marks = _DOUBLE_QUOTE in text or _SINGLE_QUOTE in text or _HASH in text
-    return has_marks and bool(_OPENING.search(b" " + text))
+    return has_marks and bool(_OPENING.search(text))

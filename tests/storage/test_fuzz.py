@@ -10,7 +10,7 @@ from storage.small_files import cube, optics, read_all, write_list, write_mrc
 
 from aspire_orbit.errors import InputError
 from aspire_orbit.storage import load_arrays, open_particles, read_map, save_arrays
-from aspire_orbit.storage.star_table import quote, split_row, unquote
+from aspire_orbit.storage.star_table import Table, quote, split_row, unquote
 
 TRIALS = 300
 PIECES = [
@@ -102,3 +102,13 @@ def test_quoted_values_read_back():
         except InputError:
             continue
         assert list(map(unquote, split_row(line))) == values
+
+
+def test_rows_split_together_as_they_do_alone():
+    rng = random.Random(0)
+    for _ in range(30 * TRIALS):
+        line = "".join(rng.choices('ab "" \'#\t', k=rng.randint(1, 12))).encode()
+        values = [unquote(token) for token in split_row(line)]
+        labels = [f"label{i}" for i in range(len(values))]
+        columns = Table("", True, labels, [line] * 2).columns(labels)
+        assert list(columns.values()) == [[value] * 2 for value in values]
