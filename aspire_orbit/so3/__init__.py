@@ -1,0 +1,1 @@
+"""The rotation group in real arithmetic. `docs/conventions.md` fixes its signs and orders."""

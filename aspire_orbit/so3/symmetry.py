@@ -1,0 +1,65 @@
+"""Point groups: finding their axes in a signal, and imposing them."""
+
+import re
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from aspire_orbit.so3.bands import Bands
+from aspire_orbit.so3.matching import best_rotation, local_maxima
+from aspire_orbit.so3.wigner import mean_wigner_matrices, rotate_bands
+
+
+def point_group(name: str) -> np.ndarray:
+    """`(k, 3, 3)` rotations of Cn, Dn, T, O or I, with the axes where RELION has them."""
+    name = name.strip().upper()
+    if not re.fullmatch(r"[CD][1-9]\d?|[TOI]", name):
+        raise ValueError(f"unknown symmetry {name!r}: use Cn, Dn, T, O or I, as in C4 or D2")
+    turn = Rotation.identity()
+    if name == "T":  # A threefold axis along z, and a twofold one in the yz plane.
+        turn = Rotation.align_vectors(
+            [[0, 0, 1], [0, 2**0.5, 1]], [[1, 1, 1], [0, 0, 1]], [np.inf, 1]
+        )[0]
+    elif name == "I":  # Twofold axes along x, y and z, and a fivefold one in the xz plane.
+        turn = Rotation.from_euler("z", 90, degrees=True)
+    return (turn * Rotation.create_group(name) * turn.inv()).as_matrix()
+
+
+def symmetrise(bands: Bands, group: np.ndarray) -> list[np.ndarray]:
+    """The mean of a signal over the `(k, 3, 3)` rotations of a group."""
+    projectors = mean_wigner_matrices(len(bands) - 1, group)
+    return [
+        (projector @ band).astype(band.dtype)
+        for projector, band in zip(projectors, bands, strict=True)
+    ]
+
+
+def symmetry_frame(bands: Bands, group: np.ndarray) -> np.ndarray:
+    """The rotation after which `symmetrise` keeps the most of a signal."""
+    # An orthonormal basis of the symmetric functions: band by band, far fewer than all.
+    invariants = []
+    for projector in mean_wigner_matrices(len(bands) - 1, group):
+        values, vectors = np.linalg.eigh(projector)
+        invariants.append(vectors[:, values > 0.5])
+
+    def kept_power(rotations: np.ndarray) -> np.ndarray:
+        turned = rotate_bands([band[..., None] for band in bands], rotations)
+        parts = (np.tensordot(v.T, band, 1) for v, band in zip(invariants, turned, strict=True))
+        return np.sum([np.sum(part**2, axis=(0, 1)) for part in parts], axis=0)
+
+    rng = np.random.default_rng(0)
+    rotations = Rotation.random(4000, rng).as_matrix()
+    for spread in 0.15 * 0.6 ** np.arange(8):
+        best = rotations[np.argsort(-np.concatenate([*map(kept_power, np.split(rotations, 8))]))]
+        nudges = Rotation.from_rotvec(rng.normal(0, spread, (20, 3)) * (np.arange(20) > 0)[:, None])
+        rotations = (nudges.as_matrix()[:, None] @ best[:16]).reshape(-1, 3, 3)
+    turned = [band[..., 0] for band in rotate_bands([b[..., None] for b in bands], rotations[:1])]
+    return best_rotation(bands, symmetrise(turned, group))
+
+
+def self_similarity(bands: Bands) -> float:
+    """The largest correlation, band 0 aside, of a signal with itself turned by 25° or more."""
+    shaped = [0 * bands[0], *bands[1:]]
+    rotations, scores = local_maxima(shaped, shaped, 12)
+    turned = Rotation.from_matrix(rotations).magnitude() > np.radians(25)
+    return float(scores[turned].max(initial=0) / (sum(np.sum(band**2) for band in shaped) or 1))
