@@ -1,0 +1,97 @@
+"""The sampled basis as eight small matrices.
+
+Each basis function is even or odd in x, in y and in z. Folding a box into the eight such parts of
+one octant cuts both the work and the stored matrix eightfold.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from aspire_orbit.basis.bessel import radial_values
+from aspire_orbit.so3.bands import band_slice, orders
+from aspire_orbit.so3.harmonics import real_harmonics
+
+
+class OctantTransform:
+    """Products with the `(voxels, count)` matrix B of basis functions on a ball in a box."""
+
+    def __init__(
+        self, size: int, radius: float, zeros: Sequence[np.ndarray], dtype: np.dtype
+    ) -> None:
+        self.size, self.dtype = size, dtype
+        points = np.indices(((size + 1) // 2,) * 3).reshape(3, -1)
+        points = points[:, np.linalg.norm(points, axis=0) < radius]
+        flips = 1 - 2 * (np.arange(8)[:, None] >> np.arange(3) & 1)
+        x, y, z = (flips[:, :, None] * points + size // 2).swapaxes(0, 1)
+        self._voxels = (z * size + y) * size + x
+        self._signs = hadamard(8).astype(dtype)
+        # A voxel on a mirror plane is met in several octants.
+        self._share = (0.5 ** (points == 0).sum(0)).astype(dtype)
+
+        radii, which = np.unique(np.linalg.norm(points, axis=0), return_inverse=True)
+        harmonics = (real_harmonics(len(zeros) - 1, points) / radius**1.5).astype(dtype)
+        functions, parities = [], []
+        for band, shells in enumerate(zeros):
+            radial = radial_values(band, shells, radii / radius).astype(dtype)[:, which]
+            functions.append((harmonics[band_slice(band), None] * radial).reshape(-1, len(which)))
+            m = orders(band)
+            parity = (m + (m < 0)) % 2 + 2 * (m < 0) + 4 * ((band + m) % 2)
+            parities.append(np.repeat(parity, len(shells)))
+        matrix, classes = np.concatenate(functions), np.concatenate(parities)
+        self.count = len(classes)
+        self._columns = [np.flatnonzero(classes == parity) for parity in range(8)]
+        self._matrices = [matrix[columns] for columns in self._columns]
+
+    def evaluate(self, coefficients: np.ndarray) -> np.ndarray:
+        """B x: `(n, count)` to `(n, size, size, size)`."""
+        return self._unfold(coefficients, self._matrices)
+
+    def evaluate_t(self, boxes: np.ndarray) -> np.ndarray:
+        """Bᵀ y: `(n, size, size, size)` to `(n, count)`."""
+        return self._fold(boxes, [matrix * self._share for matrix in self._matrices])
+
+    def expand(self, boxes: np.ndarray) -> np.ndarray:
+        """(Bᵀ B)⁻¹ Bᵀ y, the least-squares coefficients: B is orthonormal only to about 1%."""
+        return self._fold(boxes, self._duals)
+
+    def expand_t(self, coefficients: np.ndarray) -> np.ndarray:
+        """The adjoint of `expand`."""
+        return self._unfold(coefficients, [dual / self._share for dual in self._duals])
+
+    def inverse_gram(self) -> np.ndarray:
+        """(Bᵀ B)⁻¹: the covariance that `expand` gives to white noise."""
+        inverse = np.zeros((self.count, self.count))
+        for columns, dual in zip(self._columns, self._duals, strict=True):
+            inverse[np.ix_(columns, columns)] = 8 * (dual / self._share) @ dual.T
+        return inverse
+
+    @cached_property
+    def _duals(self) -> list[np.ndarray]:
+        duals = []
+        for matrix in self._matrices:
+            weighted = (matrix * self._share).astype(float)
+            duals.append((np.linalg.inv(8 * weighted @ matrix.T) @ weighted).astype(self.dtype))
+        return duals
+
+    def _fold(self, boxes: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+        flat = boxes.reshape(len(boxes), self.size**3).astype(self.dtype, copy=False)
+        folded = np.empty((len(flat), *self._voxels.shape), self.dtype)
+        for box, parts in zip(flat, folded, strict=True):  # One box at a time stays in cache.
+            np.matmul(self._signs, box.take(self._voxels, mode="wrap"), out=parts)
+        coefficients = np.empty((len(flat), self.count), self.dtype)
+        for parity, (columns, matrix) in enumerate(zip(self._columns, matrices, strict=True)):
+            coefficients[:, columns] = folded[:, parity] @ matrix.T
+        return coefficients
+
+    def _unfold(self, coefficients: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+        parts = [
+            coefficients[:, columns].astype(self.dtype) @ matrix
+            for columns, matrix in zip(self._columns, matrices, strict=True)
+        ]
+        boxes = np.zeros((len(coefficients), self.size**3), self.dtype)
+        for box, octants in zip(boxes, self._signs @ np.stack(parts, axis=1), strict=True):
+            box[self._voxels] = octants
+        return boxes.reshape(-1, *(self.size,) * 3)

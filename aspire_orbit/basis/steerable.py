@@ -1,0 +1,72 @@
+"""ASPIRE's `FBBasis3D` with a shell limit, rotation and a fast expansion."""
+
+import numpy as np
+from aspire.basis import Coef, FBBasis3D
+from aspire.utils import Rotation
+from aspire.volume import Volume
+from numpy.typing import DTypeLike
+
+from aspire_orbit.basis.aspire_types import array_of, matrices_of
+from aspire_orbit.basis.fourier_bessel import FourierBessel
+from aspire_orbit.errors import InputError
+
+
+class SteerableFBBasis3D(FBBasis3D):
+    """Real spherical harmonics times spherical Bessel functions, in `FBBasis3D`'s order and signs.
+
+    :param size: The side of the boxes, in voxels.
+    :param ell_max: The highest band. By default all that the box can hold.
+    :param shells: The most radial functions in a band. By default all below Nyquist.
+    :param dtype: float32 or float64.
+    :param diameter: Of the ball, in voxels. By default the box's side.
+    """
+
+    def __init__(
+        self,
+        size: int | tuple[int, int, int],
+        ell_max: int | None = None,
+        shells: int | None = None,
+        dtype: DTypeLike = np.float32,
+        *,
+        diameter: float | None = None,
+    ) -> None:
+        sides = np.unique(size)
+        if len(sides) != 1:
+            raise InputError(f"only cubic boxes are supported, not {size}")
+        self._core = FourierBessel(int(sides[0]), ell_max, shells, dtype, diameter)
+        self.shells, self.diameter = self._core.shells, self._core.diameter
+        super().__init__(self._core.size, self._core.ell_max, dtype=dtype)
+
+    def rotate(self, coef: Coef, rotations: Rotation | np.ndarray, refl: None = None) -> Coef:
+        """Coefficients of the volumes that `Volume.rotate(rotations)` gives.
+
+        Either the stack or the rotations may have length one. `refl` is what `Coef.rotate` passes.
+        """
+        if refl is not None:
+            raise InputError("reflections are not supported")
+        stack, matrices = coef.asnumpy().reshape(-1, self.count), matrices_of(rotations)
+        if len({len(stack), len(matrices)} - {1}) > 1:
+            raise InputError(f"{len(matrices)} rotations do not fit a stack of {len(stack)}")
+        rotated = self._core.rotate(stack, matrices)
+        shape = coef.shape if len(rotated) == len(stack) else rotated.shape
+        return Coef(self, rotated.reshape(shape), pixel_size=coef.pixel_size)
+
+    def expand(self, x: Volume | np.ndarray, tol: float | None = None, atol: float = 0) -> Coef:
+        """Least-squares coefficients of volumes. They are solved directly, with no tolerance."""
+        boxes = array_of(x)
+        data = self._core.expand(boxes.reshape(-1, *boxes.shape[-3:]))
+        pixel_size = getattr(x, "pixel_size", None)
+        return Coef(self, data.reshape(*boxes.shape[:-3], self.count), pixel_size=pixel_size)
+
+    def norms(self) -> np.ndarray:
+        return super().norms() * (self.diameter / self.nres) ** 1.5
+
+    def _build(self) -> None:
+        self.r0, self.k_max, self.count = self._core.zeros, self._core.k_max, self._core.count
+        self._indices = self.indices()
+
+    def _evaluate(self, v: np.ndarray) -> np.ndarray:
+        return self._core.evaluate(v)
+
+    def _evaluate_t(self, x: np.ndarray) -> np.ndarray:
+        return self._core.evaluate_t(x)
