@@ -1,0 +1,1 @@
+"""Stacks of boxes, and what the measurement did to them."""

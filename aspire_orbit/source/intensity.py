@@ -1,0 +1,70 @@
+"""Bringing boxes to one grey scale, and telling the ones that are no particle."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from aspire_orbit.errors import InputError
+from aspire_orbit.source.base import VolumeSource
+
+_ORDINARY_QUANTILE = 0.8
+_SPREAD_LIMIT = 3.0
+_PEAK_LIMIT = 1.7
+
+
+@dataclass
+class Block:
+    """A few boxes with their means removed."""
+
+    source: VolumeSource
+    boxes: np.ndarray
+    spreads: np.ndarray
+    """The standard deviation of each box; zero for one that could not be read."""
+    peaks: np.ndarray
+    """The largest deviation in each box, in standard deviations."""
+    problems: dict[int, str]
+
+
+def read_blocks(source: VolumeSource) -> Iterator[Block]:
+    """All boxes, a few megabytes at a time. A bad box stops this unless the source skips them."""
+    for part in source._blocks():
+        boxes, problems = part._read()
+        spreads, peaks = np.zeros((2, part.n))
+        with np.errstate(invalid="ignore", over="ignore"):
+            for position, box in enumerate(boxes.reshape(part.n, -1)):
+                box -= np.einsum("i->", box) / len(box)
+                power = box @ box
+                if not 1e-20 < power < 1e30:  # Past float32's range, or not a number.
+                    power = box.astype(float) @ box.astype(float)
+                if not np.isfinite(power):
+                    box[:], problems[position] = 0, part._not_finite(position)
+                elif power > 0:
+                    spreads[position] = np.sqrt(power / len(box))
+                    peaks[position] = max(box.max(), -box.min()) / spreads[position]
+        if problems and not source._skip_bad:
+            raise InputError(problems[min(problems)])
+        yield Block(part, boxes, spreads, peaks, problems)
+
+
+@dataclass(frozen=True)
+class Intensity:
+    """Every box is scaled to the standard deviation `spread`, which is negative to invert it."""
+
+    spread: float
+    largest_spread: float
+    largest_peak: float
+
+    @classmethod
+    def from_sample(cls, spreads: np.ndarray, peaks: np.ndarray, invert: bool) -> "Intensity":
+        """Limits far enough out that only gross outliers, such as gold beads, pass them."""
+        return cls(
+            float(np.median(spreads)) * (-1 if invert else 1),
+            _SPREAD_LIMIT * float(np.quantile(spreads, _ORDINARY_QUANTILE)),
+            _PEAK_LIMIT * float(np.quantile(peaks, _ORDINARY_QUANTILE)),
+        )
+
+    def gains(self, spreads: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+        """What to multiply each box by for a standard deviation of one; zero for an outlier."""
+        ordinary = (spreads > 0) & (spreads <= self.largest_spread) & (peaks <= self.largest_peak)
+        return np.sign(self.spread) / np.where(ordinary, spreads, np.inf)

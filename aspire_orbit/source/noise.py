@@ -1,0 +1,112 @@
+"""The noise of the boxes, as far as it shows outside the particle."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from aspire_orbit.basis.grids import (
+    radial_function,
+    shell_means,
+    soft_ball,
+    to_fourier,
+    voxel_radii,
+    wave_numbers,
+)
+
+_EXPONENTS = (0.0, 1.0, 2.0)
+_FLOORS = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 100.0)
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """Stationary noise, times a spherical envelope where the boxes were masked.
+
+    Its power is `spectrum(|k|) × shape(k)`. The shape is `|W| ** exponent + floor`, with the
+    transfer function W and the shape itself both brought to a mean of one in each shell.
+    """
+
+    spectrum: np.ndarray
+    """By shell, in cycles across the window, relative to the variance of a box."""
+    exponent: float
+    floor: float
+    envelope: np.ndarray
+    """By radius in working voxels; empty if the boxes are not masked."""
+
+    def shape(self, relative_transfer: np.ndarray) -> np.ndarray:
+        """Before its shell means are taken out."""
+        measured = relative_transfer > 0.02
+        return np.where(measured, relative_transfer**self.exponent, 0) + self.floor
+
+
+def shell_rms(transfer: np.ndarray) -> np.ndarray:
+    """The size of a transfer function in each shell, kept away from zero."""
+    rms = np.sqrt(shell_means(transfer**2))
+    return np.maximum(rms, 1e-3 * rms.max())
+
+
+def relative_to_shells(transfer: np.ndarray) -> np.ndarray:
+    return abs(transfer) / radial_function(shell_rms(transfer), wave_numbers(len(transfer)))
+
+
+def without_shell_means(values: np.ndarray) -> np.ndarray:
+    shells = np.rint(wave_numbers(len(values)))
+    means = shell_means(values)
+    return values / radial_function(np.maximum(means, 1e-9 * means.max() + 1e-30), shells)
+
+
+def fit_shape(power: np.ndarray, transfer: np.ndarray, premultiplied: bool) -> tuple[float, float]:
+    """The exponent and floor with which the transfer function best explains a power spectrum."""
+    size, numbers = len(power), wave_numbers(len(power))
+    used = (numbers >= size / 5) & (numbers < size / 2 - 0.5)
+    relative = relative_to_shells(transfer)
+    seen = without_shell_means(power)[used]
+
+    def misfit(choice: tuple[float, float]) -> float:
+        shape = NoiseModel(np.ones(1), *choice, np.zeros(0)).shape(relative)
+        return float(np.sum((without_shell_means(shape)[used] - seen) ** 2))
+
+    return min(product((1.0,) if premultiplied else _EXPONENTS, _FLOORS), key=misfit)
+
+
+def find_envelope(boxes: np.ndarray) -> np.ndarray:
+    """The radial profile of a mask on noisy boxes; empty if their corners are not masked."""
+    size = boxes.shape[-1]
+    if np.mean(boxes.mean(0) ** 2) > (0.2 + 1 / len(boxes)) * np.mean(boxes**2):
+        return np.zeros(0)  # The molecule itself is what fades towards the corners.
+    # Differences between neighbours hold noise and next to no signal.
+    roughness = np.mean((boxes[..., 2:] - boxes[..., :-2]) ** 2, axis=0)
+    radii = voxel_radii(size)[..., 1:-1]
+    plateau = roughness[radii < size / 4].mean()
+    if roughness[radii > 0.6 * size].mean() > 0.6 * plateau:
+        return np.zeros(0)
+    variance, rough = _by_radius(boxes.var(0), voxel_radii(size)), _by_radius(roughness, radii)
+    edge = max(size // 4, int(np.flatnonzero(rough > 0.9 * plateau).max(initial=0)) - 1)
+    return np.r_[np.ones(edge), np.sqrt(variance[edge:] / variance[edge]).clip(max=1)]
+
+
+def noise_window(size: int, radius: float, envelope: np.ndarray) -> np.ndarray:
+    """Weights that pick the voxels outside the particle's ball, or else the rind inside a mask."""
+    if len(envelope):
+        radius = min(radius, 0.8 * np.flatnonzero(envelope > 0.7).max())
+    return 1 - soft_ball(size, radius + 1.5, 3)
+
+
+def noise_spectrum(boxes: np.ndarray, window: np.ndarray, envelope: np.ndarray) -> np.ndarray:
+    """Noise power by shell, from the windowed differences between boxes."""
+    size, n = boxes.shape[-1], len(boxes)
+    power = np.var(to_fourier(boxes * window), axis=0, ddof=1)
+    fading = radial_function(envelope, voxel_radii(size)) if len(envelope) else 1
+    share = np.mean((window * fading) ** 2)
+    spectrum = shell_means(power) / share
+    spectrum[0] = spectrum[1]
+    # White noise is known far better as one number than shell by shell.
+    samples = 2 * np.pi * np.arange(len(spectrum)).clip(1) ** 2 * n * share
+    level = np.average(spectrum, weights=samples)
+    is_white = abs(spectrum - level) <= level * (4 / np.sqrt(samples) + 0.01)
+    return np.full_like(spectrum, level) if is_white[2:].all() else spectrum
+
+
+def _by_radius(values: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    shells = np.rint(radii).astype(int).ravel()
+    return np.bincount(shells, values.ravel()) / np.bincount(shells).clip(1)
