@@ -1,0 +1,1 @@
+"""The pass over the data, its sums and their file."""

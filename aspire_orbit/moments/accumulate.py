@@ -1,0 +1,71 @@
+"""The one pass over the boxes."""
+
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from aspire_orbit.basis.fourier_bessel import FourierBessel
+from aspire_orbit.checkpoint import Checkpoint
+from aspire_orbit.moments.sums import Sums
+from aspire_orbit.source.base import VolumeSource
+from aspire_orbit.source.intensity import Intensity, read_blocks
+from aspire_orbit.source.simulation import VolumeSimulation
+from aspire_orbit.workers import Workers
+
+_TASK_VOXELS = 2**27
+_LARGEST_TASK = 1024
+
+
+def accumulate(
+    source: VolumeSource,
+    basis: FourierBessel,
+    intensity: Intensity | None,
+    third: bool,
+    workers: Workers,
+    checkpoint: Checkpoint,
+) -> Sums:
+    """Sums over all boxes. With no `intensity`, the source is a simulation of coefficients.
+
+    Tasks are fixed slices, added in order, so the result depends neither on the workers nor on
+    an interruption, and a task that is run twice counts once.
+    """
+    size = 4 * _LARGEST_TASK
+    if intensity is not None:
+        size = int(np.clip(_TASK_VOXELS // source.L**3, 16, _LARGEST_TASK))
+    saved = checkpoint.load()
+    total, done = (Sums.from_arrays(saved), int(saved["tasks"])) if saved else (None, 0)
+    task = partial(_sum_chunk, basis=basis, intensity=intensity, third=third)
+    with workers.bar("Moments", source.n, initial=min(done * size, source.n)) as bar:
+        for sums in workers.map(task, islice(source._chunks(size), done, None)):
+            if total is None:
+                total = sums
+            else:
+                total.add(sums)
+            bar.update(min(size, source.n - done * size))
+            done += 1
+            checkpoint.save(partial(_state, total, done), now=done * size >= source.n)
+    return total or Sums.of(np.zeros((0, basis.count)), np.zeros(0, int), basis, third)
+
+
+def _state(sums: Sums, tasks: int) -> dict[str, object]:
+    return sums.to_arrays() | {"tasks": tasks}
+
+
+def _sum_chunk(
+    chunk: VolumeSource, basis: FourierBessel, intensity: Intensity | None, third: bool
+) -> Sums:
+    if intensity is None:
+        assert isinstance(chunk, VolumeSimulation)
+        return Sums.of(chunk._coefficients(), chunk._halves, basis, third)
+    coefficients, gains, skipped = [], [], []
+    for block in read_blocks(chunk):
+        coefficients.append(basis.expand(block.boxes))
+        gains.append(intensity.gains(block.spreads, block.peaks))
+        skipped += [block.problems[position] for position in sorted(block.problems)]
+    gain = np.concatenate(gains).astype(basis.dtype)
+    kept = gain != 0
+    rows = np.concatenate(coefficients)[kept] * gain[kept, None]
+    sums = Sums.of(rows, chunk._halves[kept], basis, third)
+    sums.outliers, sums.skipped = chunk.n - len(rows) - len(skipped), skipped
+    return sums

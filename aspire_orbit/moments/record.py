@@ -1,0 +1,150 @@
+"""The moments file, and merging the files of shards."""
+
+import copy
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aspire_orbit import storage
+from aspire_orbit.basis.fourier_bessel import FourierBessel
+from aspire_orbit.errors import InputError
+from aspire_orbit.moments.sums import Sums
+from aspire_orbit.source.measurement import Measurement
+
+_KIND, _VERSION = "aspire-orbit moments", 1
+_PREFIX = "measurement_"
+
+
+@dataclass
+class Record:
+    """All that a moments file holds."""
+
+    basis: FourierBessel
+    sums: Sums
+    measurement: Measurement | None
+    """None for sums of coefficients that never were boxes."""
+    noise_variance: float | None
+    """As given by the user."""
+    pixel_size: float | None
+    identity: str
+    """Of the list that shards were cut from."""
+    ranges: np.ndarray
+    """`(k, 2)` starts and stops of the rows of that list that were read."""
+    total_rows: int
+
+    def describe_missing(self) -> str:
+        """Which rows no shard covered, or nothing if the moments are whole."""
+        edges = np.r_[0, self.ranges.ravel(), self.total_rows].reshape(-1, 2)
+        gaps = [(start, stop) for start, stop in edges.tolist() if stop > start]
+        if not gaps:
+            return ""
+        count = round(self.total_rows / np.diff(self.ranges).mean())
+        numbers = [
+            f"{i + 1}/{count}"
+            for i in range(count)
+            if any(a <= self.total_rows * (i + 0.5) / count < b for a, b in gaps)
+        ]
+        rows = ", ".join(f"{start + 1}-{stop}" for start, stop in gaps)
+        return (
+            f"Shards are missing ({', '.join(numbers)}): rows {rows} of {self.total_rows} were not "
+            "read. Run them and merge again."
+        )
+
+
+def save_record(path: str | PathLike[str], record: Record, overwrite: bool) -> None:
+    storage.refuse_existing([Path(path)], overwrite)
+    basis = record.basis
+    arrays: dict[str, Any] = record.sums.to_arrays() | {
+        "basis": (basis.size, basis.ell_max, basis.shells),
+        "diameter": basis.diameter,
+        "dtype": basis.dtype.name,
+        "noise_variance": np.nan if record.noise_variance is None else record.noise_variance,
+        "pixel_size": record.pixel_size or np.nan,
+        "identity": record.identity,
+        "ranges": record.ranges,
+        "total_rows": record.total_rows,
+    }
+    if record.measurement:
+        arrays |= {_PREFIX + k: v for k, v in record.measurement.to_arrays().items()}
+    storage.save_arrays(path, _KIND, _VERSION, arrays)
+
+
+def load_record(path: str | PathLike[str]) -> Record:
+    arrays = storage.load_arrays(path, _KIND, _VERSION)
+    try:
+        size, ell_max, shells = arrays["basis"].tolist()
+        sums = Sums.from_arrays(arrays)
+        if not 0 < size <= storage.MAX_BOX_SIZE or (ell_max + 1) ** 2 > sums.first.shape[1]:
+            raise ValueError("its basis cannot be")
+        dtype, diameter = str(arrays["dtype"]), float(arrays["diameter"])
+        basis = FourierBessel(size, ell_max, shells, dtype, diameter)
+        if sums.first.shape != (2, basis.count) or sums.counts.shape != (2,):
+            raise ValueError("its sums do not fit its basis")
+        if not all(np.isfinite(part).all() for part in (sums.first, sums.second, sums.third)):
+            raise ValueError("its sums are not finite")
+        measured = {k.removeprefix(_PREFIX): v for k, v in arrays.items() if k.startswith(_PREFIX)}
+        noise, pixel = (float(arrays[name]) for name in ("noise_variance", "pixel_size"))
+        return Record(
+            basis,
+            sums,
+            Measurement.from_arrays(measured) if measured else None,
+            None if np.isnan(noise) else noise,
+            None if np.isnan(pixel) else pixel,
+            str(arrays["identity"]),
+            arrays["ranges"].reshape(-1, 2),
+            int(arrays["total_rows"]),
+        )
+    except (ValueError, TypeError, KeyError, IndexError) as error:
+        raise InputError(f"{path}: the moments file is damaged ({error}). Make it again.") from None
+
+
+def merge_records(named: Iterable[tuple[str, Record]]) -> Record:
+    """Adds up shards one at a time, so that memory does not grow with their number."""
+    total: Record | None = None
+    covered: list[tuple[int, int, str]] = []
+    for name, record in named:
+        if total is None:
+            total = replace(record, sums=copy.deepcopy(record.sums))
+        elif difference := _difference(total, record):
+            raise InputError(
+                f"{name} and {covered[0][2]} differ in {difference}. "
+                "Make all shards with one command, changing only --shard."
+            )
+        else:
+            total.sums.add(record.sums)
+        for start, stop in record.ranges.tolist():
+            for other_start, other_stop, other in covered:
+                if max(start, other_start) < min(stop, other_stop):
+                    raise InputError(
+                        f"{name} and {other} overlap: both hold row {max(start, other_start) + 1}. "
+                        "Give each shard once, all cut with the same N."
+                    )
+            covered.append((start, stop, name))
+    if total is None:
+        raise InputError("there are no shards to merge")
+    total.ranges = np.array(sorted(span[:2] for span in covered))
+    total.sums.skipped.sort()
+    return total
+
+
+def _difference(a: Record, b: Record) -> str:
+    if a.basis.signature != b.basis.signature:
+        return "their basis (box, --ell-max, --shells or --diameter)"
+    if a.sums.third.shape != b.sums.third.shape:
+        return "--bispectrum"
+    if not (a.identity and b.identity):
+        return ""  # One is a whole data set, so they overlap.
+    if (a.identity, a.total_rows, a.pixel_size) != (b.identity, b.total_rows, b.pixel_size):
+        return "their particle list or pixel size"
+    ours, theirs = (r.measurement.to_arrays() if r.measurement else {} for r in (a, b))
+    same = a.noise_variance == b.noise_variance and ours.keys() == theirs.keys()
+    # Other processors round differently, and an eigenvector's sign is free.
+    for name in ours.keys() - {"transfer_origin", "wedge"} if same else ():
+        same &= np.shape(ours[name]) == np.shape(theirs[name]) and np.allclose(
+            ours[name], theirs[name], rtol=1e-3, atol=1e-5
+        )
+    return "" if same else "their boxes, noise, contrast or wedge"

@@ -1,0 +1,272 @@
+"""`SecondMomentSource`: all that the reconstructors need to know of the boxes."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Iterable
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from aspire_orbit.basis.aspire_types import as_coef
+from aspire_orbit.basis.crop import Crop
+from aspire_orbit.basis.fourier_bessel import FourierBessel
+from aspire_orbit.checkpoint import Checkpoint, digest
+from aspire_orbit.errors import InputError, OrbitWarning
+from aspire_orbit.moments.accumulate import accumulate
+from aspire_orbit.moments.estimates import MomentEstimates, measurement_matrices, pad_matrix
+from aspire_orbit.moments.record import Record, load_record, merge_records, save_record
+from aspire_orbit.moments.sums import Sums
+from aspire_orbit.source.base import VolumeSource
+from aspire_orbit.source.files import SubtomogramSource
+from aspire_orbit.source.simulation import VolumeSimulation
+from aspire_orbit.source.survey import survey
+from aspire_orbit.workers import Workers, single_threaded_blas
+
+if TYPE_CHECKING:
+    from aspire.basis import Coef
+
+    from aspire_orbit.basis.steerable import SteerableFBBasis3D
+
+MAX_ELL, MAX_SHELLS, MAX_COEFFICIENTS = 24, 32, 8000
+_SURVEY_WAVES = 22
+
+
+class SecondMomentSource:
+    """The first two moments of a source's coefficients, from one pass, kept for two half sets.
+
+    :param noise_variance: Of a voxel, for white noise. By default its spectrum is estimated.
+    :param tilt_range: Lowest and highest tilt about y, in degrees. It overrides CTF volumes.
+        With neither, the wedge is looked for in the power spectrum.
+    :param invert: Flip the contrast, for dark protein.
+    :param bispectrum: Also add up what `BispectrumReconstructor` needs.
+    :param shard: `(i, count)`, with `i` from 1: read only that part, for `merge`.
+    :param checkpoint: A file in which progress is kept, and from which the same call resumes.
+    :param client: A `dask.distributed.Client` to spread the pass over.
+    :param threads: How many local cores to use. By default all.
+    :param progress: Whether to draw a progress bar.
+    """
+
+    def __init__(
+        self,
+        src: VolumeSource,
+        basis: SteerableFBBasis3D | FourierBessel,
+        noise_variance: float | None = None,
+        *,
+        tilt_range: tuple[float, float] | None = None,
+        invert: bool = False,
+        bispectrum: bool = False,
+        shard: tuple[int, int] = (1, 1),
+        checkpoint: str | PathLike[str] | None = None,
+        client: Any = None,
+        threads: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        core = _checked(basis, noise_variance)
+        if core.size != src.L:
+            raise InputError(f"the basis is for boxes of side {core.size}, not {src.L}")
+        if not 1 <= shard[0] <= shard[1]:
+            raise InputError(f"there is no shard {shard[0]}/{shard[1]}: they count from 1")
+        measurement = None
+        if not (isinstance(src, VolumeSimulation) and src._is_in(core)):
+            waves = max(_SURVEY_WAVES, core.crop.working // 2)
+            crop = Crop.around(src.L, core.diameter, waves)
+            with single_threaded_blas():
+                measurement = survey(src, crop, core.diameter, noise_variance, tilt_range, invert)
+                core.expand(np.zeros((1, *(core.size,) * 3)))  # Built once, not by each thread.
+
+        start, stop = (src._total_rows * i // shard[1] for i in (shard[0] - 1, shard[0]))
+        part = src if shard[1] == 1 else src[(src._rows >= start) & (src._rows < stop)]
+        options = core.signature, noise_variance, tilt_range, invert, bispectrum, shard
+        progress_file = Checkpoint(checkpoint, lambda: digest(src._fingerprint(), options))
+        workers = Workers(threads, client, progress)
+        intensity = measurement.intensity if measurement else None
+        sums = accumulate(part, core, intensity, bispectrum, workers, progress_file)
+        sums.skipped[:0] = src._unusable() if shard[0] == 1 else []
+        identity = src._identity() if shard[1] > 1 or isinstance(src, SubtomogramSource) else ""
+        ranges = np.array([[start, stop]])
+        self._set(
+            Record(
+                core,
+                sums,
+                measurement,
+                noise_variance,
+                src.pixel_size,
+                identity,
+                ranges,
+                src._total_rows,
+            )
+        )
+
+    @classmethod
+    def from_coef(
+        cls, coef: Coef, noise_variance: float | None = None, *, bispectrum: bool = False
+    ) -> Self:
+        """From a stack of noisy, rotated coefficients: the paper's setting.
+
+        :param noise_variance: Of a coefficient. By default that of band 0, which no rotation moves.
+        """
+        basis = _checked(coef.basis, noise_variance)
+        stack = coef.asnumpy().reshape(-1, basis.count)
+        if not np.isfinite(stack).all():
+            raise InputError("the coefficients hold NaN or infinite values")
+        n = len(stack)
+        sums = Sums.of(stack, np.arange(n) % 2, basis, bispectrum)
+        record = Record(
+            basis, sums, None, noise_variance, coef.pixel_size, "", np.array([[0, n]]), n
+        )
+        return cls._of(record)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Self:
+        return cls._of(load_record(path))
+
+    @classmethod
+    def merge(cls, parts: Iterable[SecondMomentSource | str | PathLike[str]]) -> Self:
+        """The moments of shards, or of their files, together. Missing shards give a warning."""
+        named = (
+            (f"shard {number}", part._record)
+            if isinstance(part, SecondMomentSource)
+            else (str(part), load_record(part))
+            for number, part in enumerate(parts, 1)
+        )
+        record = merge_records(named)
+        if missing := record.describe_missing():
+            warnings.warn(missing, OrbitWarning, stacklevel=2)
+        return cls._of(record)
+
+    def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
+        """Write a versioned `.npz` file."""
+        save_record(path, self._record, overwrite)
+
+    def half(self, index: int) -> Self:
+        """The moments of half set 0 or 1 alone."""
+        if index not in (0, 1):
+            raise ValueError(f"the half sets are 0 and 1, not {index}")
+        half = copy.copy(self)
+        half._halves = [index]
+        return half
+
+    @cached_property
+    def basis(self) -> SteerableFBBasis3D:
+        from aspire_orbit.basis.steerable import SteerableFBBasis3D
+
+        size, ell_max, shells, dtype, diameter = self._basis.signature
+        return SteerableFBBasis3D(size, ell_max, shells, dtype, diameter=diameter)
+
+    @property
+    def n(self) -> int:
+        """The number of boxes that were added up."""
+        return int(self._record.sums.counts[self._halves].sum())
+
+    @property
+    def noise_variance(self) -> float:
+        """Of a voxel, or of a coefficient, in the units of the input."""
+        record = self._record
+        if record.measurement:
+            return record.measurement.noise_variance
+        if record.noise_variance is not None:
+            return float(record.noise_variance)
+        shells, n = slice(self._basis.k_max[0]), record.sums.counts.sum()
+        squares = np.trace(record.sums.second[:, shells, shells].sum(0))
+        scatter = squares - np.sum(record.sums.first[:, shells].sum(0) ** 2) / n
+        return max(0.0, float(scatter / (max(n - 1, 1) * shells.stop)))
+
+    @property
+    def first_moment(self) -> Coef:
+        """The mean of the coefficients."""
+        return self._coef(self._estimates().first)
+
+    @property
+    def second_moment(self) -> np.ndarray:
+        """`(count, count)`: the mean outer product of the coefficients, less the noise's part."""
+        present = self._basis.present.ravel()
+        return self._estimates().second[np.ix_(present, present)] * self._unit**2
+
+    @classmethod
+    def _of(cls, record: Record) -> Self:
+        moments = cls.__new__(cls)
+        moments._set(record)
+        return moments
+
+    def _set(self, record: Record) -> None:
+        self._record, self._basis, self.pixel_size = record, record.basis, record.pixel_size
+        self._halves = [0, 1]
+        self._matrices: dict[int, tuple[np.ndarray | None, np.ndarray]] = {}
+
+    @property
+    def _unit(self) -> float:
+        """What one unit of the sums is in the input."""
+        measurement = self._record.measurement
+        return abs(measurement.intensity.spread) if measurement else 1.0
+
+    def _coef(self, signal: np.ndarray) -> Coef:
+        """A `(H, R)` signal in the units of the sums, as coefficients in the input's."""
+        return as_coef(self.basis, signal[self._basis.present] * self._unit, self.pixel_size)
+
+    def _has_signal(self) -> bool:
+        """Whether the two half sets have more in common than chance gives."""
+        sums = self._record.sums
+        means = sums.first / sums.counts.clip(1)[:, None]
+        n = sums.counts.sum()
+        variances = np.einsum("hii->i", sums.second) / n - (sums.first.sum(0) / n) ** 2
+        products = means[0] * means[1] * np.sqrt(sums.counts.prod()) / (variances + 1e-30)
+        # Uniform rotations leave only band 0 in the mean, so it is also tested alone.
+        sphere = products[: self._basis.k_max[0]]
+        return any(part.sum() > 6 * np.sqrt(len(part)) for part in (sphere, products))
+
+    def _estimates(self, ell_max: int | None = None) -> MomentEstimates:
+        """Up to a band, in the units of the sums."""
+        if self.n == 0:
+            raise InputError("a half set has no usable boxes: give more particles")
+        basis, sums, measurement = self._basis, self._record.sums, self._record.measurement
+        rows = (min(basis.ell_max, ell_max or basis.ell_max) + 1) ** 2
+        present = basis.present[:rows]
+        count = int(present.sum())
+        first = sums.first[self._halves].sum(0)[:count] / self.n
+        second = sums.second[self._halves, :count, :count].sum(0) / self.n
+        if measurement is None:
+            transfer, noise = None, self.noise_variance * np.eye(count)
+        else:
+            if count not in self._matrices:
+                self._matrices[count] = measurement_matrices(basis, measurement, count)
+            transfer, noise = self._matrices[count]
+        if measurement and transfer is None:
+            # With a transfer matrix, the lost mean of each box is part of that matrix.
+            working = measurement.crop.working / basis.crop.working
+            level = np.full((1, *(basis.crop.working,) * 3), measurement.solvent * working**1.5)
+            offset = basis.octants.expand(level)[0, :count]
+            second += np.outer(first - offset, first - offset) - np.outer(first, first)
+            first = first - offset
+        padded_first = np.zeros(present.shape)
+        padded_first[present] = first
+        return MomentEstimates(
+            self.n,
+            padded_first,
+            pad_matrix(second - noise, present),
+            pad_matrix(noise, present),
+            0.1 if self._record.noise_variance is None else 0.0,
+            None if transfer is None else pad_matrix(transfer, present),
+            basis.frequencies[:rows],
+        )
+
+
+def _checked(given: Any, noise_variance: float | None) -> FourierBessel:
+    basis = getattr(given, "_core", given)
+    if not isinstance(basis, FourierBessel):
+        raise InputError(f"the basis must be a SteerableFBBasis3D, not {type(given).__name__}")
+    if noise_variance is not None and not 0 <= noise_variance < np.inf:
+        raise InputError(f"the noise variance must be zero or more, not {noise_variance}")
+    check_basis_limits(basis.ell_max, basis.shells)
+    return basis
+
+
+def check_basis_limits(ell_max: int, shells: int) -> None:
+    if ell_max > MAX_ELL or shells > MAX_SHELLS or (ell_max + 1) ** 2 * shells > MAX_COEFFICIENTS:
+        raise InputError(
+            f"ell_max {ell_max} with {shells} shells is past the limits: ell_max {MAX_ELL}, "
+            f"{MAX_SHELLS} shells, and (ell_max + 1)² × shells {MAX_COEFFICIENTS}"
+        )
