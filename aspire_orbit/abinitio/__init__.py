@@ -1,0 +1,1 @@
+"""From moments to a map and a distribution of orientations."""
