@@ -1,0 +1,1 @@
+"""From a map and the boxes to poses and a better map."""
