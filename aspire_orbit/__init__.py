@@ -1,1 +1,67 @@
-"""Reference-free subtomogram averages from the first two moments."""
+"""Reference-free subtomogram averages from the first two moments: a plugin for ASPIRE."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from aspire_orbit.errors import InputError, OrbitWarning
+from aspire_orbit.version import __version__
+
+if TYPE_CHECKING:
+    from aspire_orbit.abinitio.distribution import OrientationDistribution
+    from aspire_orbit.abinitio.reconstructors import (
+        BispectrumReconstructor,
+        FrequencyMarchingReconstructor,
+        MomentFitReconstructor,
+    )
+    from aspire_orbit.basis.steerable import SteerableFBBasis3D
+    from aspire_orbit.moments.source import SecondMomentSource
+    from aspire_orbit.pipeline.run import reconstruct
+    from aspire_orbit.refinement.refiner import PoseRefiner
+    from aspire_orbit.source.arrays import ArrayVolumeSource
+    from aspire_orbit.source.files import SubtomogramSource
+    from aspire_orbit.source.simulation import VolumeSimulation
+    from aspire_orbit.validation.comparison import compare
+
+__all__ = [
+    "ArrayVolumeSource",
+    "BispectrumReconstructor",
+    "FrequencyMarchingReconstructor",
+    "InputError",
+    "MomentFitReconstructor",
+    "OrbitWarning",
+    "OrientationDistribution",
+    "PoseRefiner",
+    "SecondMomentSource",
+    "SteerableFBBasis3D",
+    "SubtomogramSource",
+    "VolumeSimulation",
+    "__version__",
+    "compare",
+    "reconstruct",
+]
+
+# Loaded on first use, so that `aspire-orbit --help` answers at once.
+_MODULES = {
+    "ArrayVolumeSource": "source.arrays",
+    "BispectrumReconstructor": "abinitio.reconstructors",
+    "FrequencyMarchingReconstructor": "abinitio.reconstructors",
+    "MomentFitReconstructor": "abinitio.reconstructors",
+    "OrientationDistribution": "abinitio.distribution",
+    "PoseRefiner": "refinement.refiner",
+    "SecondMomentSource": "moments.source",
+    "SteerableFBBasis3D": "basis.steerable",
+    "SubtomogramSource": "source.files",
+    "VolumeSimulation": "source.simulation",
+    "compare": "validation.comparison",
+    "reconstruct": "pipeline.run",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,70 @@
+"""The `aspire-orbit` command. Each subcommand imports what it needs only when it runs."""
+
+import errno
+import os
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from aspire_orbit.commands.compare import compare
+from aspire_orbit.commands.demo import demo
+from aspire_orbit.commands.merge import merge
+from aspire_orbit.commands.moments import moments
+from aspire_orbit.commands.reconstruct import reconstruct
+from aspire_orbit.commands.simulate import simulate
+from aspire_orbit.errors import InputError, OrbitWarning
+from aspire_orbit.version import __version__
+
+_SETTINGS = {
+    "help_option_names": ["-h", "--help"],
+    "token_normalize_func": lambda token: token.replace("_", "-"),  # ASPIRE's spelling
+    "max_content_width": 100,
+}
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        """Bad input gets one message and no traceback."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("always", OrbitWarning)
+                warnings.showwarning = lambda text, *_, **__: click.echo(
+                    f"Warning: {text}", err=True
+                )
+                return super().invoke(ctx)
+        except InputError as error:
+            raise click.ClickException(str(error)) from None
+        except MemoryError:
+            raise click.ClickException(
+                "out of memory. Lower --threads, --ell-max or --shells."
+            ) from None
+        except OSError as error:
+            if error.errno == errno.EPIPE:
+                raise
+            is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            remedy = " Make room and run the same command again: it resumes." if is_full else ""
+            where = f"{error.filename}: " if error.filename else ""
+            raise click.ClickException(f"{where}{error.strerror or error}.{remedy}") from None
+
+
+@click.group(cls=_Commands, context_settings=_SETTINGS)
+@click.version_option(__version__, prog_name="aspire-orbit")
+def main() -> None:
+    """Reference-free subtomogram averages from the first two moments."""
+
+
+for _command in (demo, simulate, reconstruct, moments, merge, compare):
+    main.add_command(_command)
+
+
+def run() -> None:
+    """The entry point. It owns the process, so it may set what a library must not."""
+    # Tasks are spread over threads of our own, and idle BLAS threads would only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("RAYON_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    main(prog_name="aspire-orbit")

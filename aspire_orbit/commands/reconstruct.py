@@ -1,0 +1,40 @@
+"""`aspire-orbit reconstruct`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import aspire_orbit
+from aspire_orbit.commands import options
+
+
+@click.command()
+@click.argument("particles", metavar="INPUT", type=options.PATH)
+@options.output("DIR", "The folder for the results.")
+@click.option(
+    "--method",
+    type=click.Choice(["fit", "marching", "bispectrum"]),
+    default="fit",
+    show_default=True,
+    help="How the moments become a map.",
+)
+@click.option(
+    "--refine/--no-refine", default=True, help="Find each particle's pose.  [default: do]"
+)
+@click.option("--symmetry", metavar="GROUP", help="Cn, Dn, T, O or I, to find and impose.")
+@click.option("--moments", type=options.PATH, metavar="FILE", help="Of INPUT, if made before.")
+@options.seed
+@options.pass_options
+def reconstruct(particles: Path, output: Path, **settings: Any) -> None:
+    """Make a map, half maps, poses and a report, with no reference.
+
+    INPUT is a STAR file, an MRC volume stack, a folder of boxes or a moments file.
+    An interrupted run resumes when the same command is given again.
+    """
+    result = aspire_orbit.reconstruct(
+        particles, output, progress=True, command=options.command_line(), **settings
+    )
+    if settings["refine"] and not result.summary["refined"]:
+        click.echo("Moments hold no poses. To refine, give the boxes as INPUT, with --moments.")
+    options.print_verdict(result.summary, output)

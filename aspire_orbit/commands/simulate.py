@@ -1,0 +1,46 @@
+"""`aspire-orbit simulate`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from aspire_orbit.commands import options
+
+
+@click.command(context_settings={"show_default": True})
+@click.argument("map_path", metavar="[MAP]", required=False, type=options.PATH)
+@options.output("DIR", "The folder for the data set.")
+@click.option("-n", type=click.IntRange(1, 10**7), default=1000, help="The number of boxes.")
+@click.option("--box", type=int, help="Their side.  [default: MAP's, or 32]")
+@click.option("--pixel-size", type=options.POSITIVE, metavar="Å", help="[default: from MAP]")
+@click.option(
+    "--voxel-snr",
+    "--snr",
+    type=options.POSITIVE,
+    default=0.05,
+    help="Power ratio over the whole box.",
+)
+@click.option("--rotations", default="gaussian:1", help="Or restricted:η, inplane, axial, uniform.")
+@options.tilt_range
+@click.option(
+    "--defocus", type=(options.POSITIVE,) * 2, metavar="MIN MAX", help="For a CTF, in µm."
+)
+@click.option("--premultiplied", is_flag=True, help="Multiply by the CTF again, as RELION 4 does.")
+@click.option(
+    "--shift", type=options.Finite(0), default=0.0, help="Deviation along each axis, in voxels."
+)
+@click.option("--coloured", is_flag=True, help="Noise whose power falls with frequency.")
+@click.option("--masked", is_flag=True, help="Zero the corners of the boxes.")
+@click.option("--dark", is_flag=True, help="Dark protein.")
+@click.option(
+    "--outliers", type=options.Finite(0, 1), default=0.0, help="The share with a gold bead."
+)
+@options.seed
+@options.overwrite
+def simulate(output: Path, **settings: Any) -> None:
+    """Write noisy, rotated boxes of MAP, or of a phantom, with the truth beside them."""
+    from aspire_orbit.pipeline.simulating import write_simulation
+
+    write_simulation(output, progress=True, **settings)
+    click.echo(f"Wrote {output / 'particles.star'}, with truth.mrc and known.star beside it.")

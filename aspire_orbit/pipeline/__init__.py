@@ -1,0 +1,1 @@
+"""The whole job, from files to files."""

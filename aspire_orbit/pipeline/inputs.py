@@ -1,0 +1,120 @@
+"""From a path and the options to boxes and their moments."""
+
+from dataclasses import dataclass, fields
+from os import PathLike
+from pathlib import Path
+
+from aspire_orbit.basis.fourier_bessel import FourierBessel
+from aspire_orbit.errors import InputError
+from aspire_orbit.moments.source import SecondMomentSource, check_basis_limits
+from aspire_orbit.source.base import VolumeSource
+from aspire_orbit.source.files import SubtomogramSource
+from aspire_orbit.workers import Workers
+
+ELL_MAX, SHELLS = 10, 8
+_SMALLEST_DIAMETER = 10  # Voxels: band 1 then has 4 shells.
+
+PathName = str | PathLike[str]
+
+
+@dataclass(frozen=True)
+class PassOptions:
+    """What decides the sums. None leaves a choice to the data."""
+
+    ell_max: int | None = None
+    shells: int | None = None
+    diameter: float | None = None
+    noise_variance: float | None = None
+    tilt_range: tuple[float, float] | None = None
+    invert: bool = False
+
+    def basis_for(self, source: VolumeSource) -> FourierBessel:
+        ell_max = ELL_MAX if self.ell_max is None else self.ell_max
+        shells = SHELLS if self.shells is None else self.shells
+        check_basis_limits(ell_max, shells)
+        if ell_max < 2 or shells < 3:
+            raise InputError("the moments need at least 3 shells and --ell-max 2 to fix a map")
+        if self.diameter is None:
+            return FourierBessel(source.L, ell_max, shells)
+        if source.pixel_size is None:
+            raise InputError("a diameter in Å needs a source with a pixel size")
+        voxels = self.diameter / source.pixel_size
+        if not _SMALLEST_DIAMETER <= voxels <= source.L * 1.001:
+            raise InputError(
+                f"{source._name}: --diameter is in Å, and for these boxes it must be "
+                f"{_SMALLEST_DIAMETER * source.pixel_size:g} to {source.L * source.pixel_size:g}, "
+                f"not {self.diameter:g}"
+            )
+        return FourierBessel(source.L, ell_max, shells, diameter=min(voxels, source.L))
+
+    def moments_of(
+        self,
+        source: VolumeSource,
+        workers: Workers,
+        checkpoint: Path | None,
+        bispectrum: bool,
+        shard: tuple[int, int] = (1, 1),
+    ) -> SecondMomentSource:
+        return SecondMomentSource(
+            source,
+            self.basis_for(source),
+            self.noise_variance,
+            tilt_range=self.tilt_range,
+            invert=self.invert,
+            bispectrum=bispectrum,
+            shard=shard,
+            checkpoint=checkpoint,
+            **vars(workers),
+        )
+
+    def check_against(self, moments: SecondMomentSource, name: str) -> None:
+        """Stored sums cannot follow an option, so one that they were not made with is an error."""
+        basis, record = moments._basis, moments._record
+        measurement = record.measurement
+        diameter = basis.diameter * (moments.pixel_size or 1)
+        wedge = (
+            measurement.wedge
+            if measurement and measurement.transfer_origin == "tilt range"
+            else None
+        )
+        agrees = {
+            "ell_max": self.ell_max == basis.ell_max,
+            "shells": self.shells == basis.shells,
+            "diameter": abs((self.diameter or 0) - diameter) < 1e-3 * diameter,
+            "noise_variance": self.noise_variance == record.noise_variance,
+            "tilt_range": wedge is not None and wedge.has_range(self.tilt_range),
+            "invert": measurement is not None and measurement.intensity.spread < 0,
+        }
+        for option in fields(self):
+            if getattr(self, option.name) is not option.default and not agrees[option.name]:
+                raise InputError(
+                    f"{name}: these moments were not made with this "
+                    f"--{option.name.replace('_', '-')}. Leave it out, or make them again with it."
+                )
+
+
+def open_input(
+    given: PathName | VolumeSource | SecondMomentSource,
+    pixel_size: float | None,
+    data_folder: PathName | None,
+    skip_bad: bool,
+) -> VolumeSource | SecondMomentSource:
+    if not isinstance(given, VolumeSource | SecondMomentSource):
+        if Path(given).suffix.lower() != ".npz":
+            return SubtomogramSource(
+                given, pixel_size=pixel_size, data_folder=data_folder, skip_bad=skip_bad
+            )
+        given = SecondMomentSource.load(given)
+    if pixel_size not in (None, given.pixel_size):
+        raise InputError(
+            f"the input already has a pixel size of {given.pixel_size}: "
+            "give --pixel-size where the boxes are first read"
+        )
+    return given
+
+
+def check_same_boxes(source: VolumeSource, moments: SecondMomentSource, name: str) -> None:
+    record = moments._record
+    is_same = (record.basis.size, record.total_rows) == (source.L, source._total_rows)
+    if not is_same or record.identity not in ("", source._identity()):
+        raise InputError(f"{name}: these moments are not of {source._name}. Make them again.")

@@ -1,0 +1,97 @@
+"""The two ways to a map and its half maps: from the moments alone, or refined."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from aspire_orbit.abinitio.distribution import OrientationDistribution
+from aspire_orbit.abinitio.reconstructors import Reconstructor
+from aspire_orbit.basis.grids import shell_correlation
+from aspire_orbit.moments.source import SecondMomentSource
+from aspire_orbit.refinement.refiner import PoseRefiner
+from aspire_orbit.so3.bands import split_bands
+from aspire_orbit.so3.matching import align, best_rotation
+from aspire_orbit.so3.symmetry import symmetrise, symmetry_frame
+from aspire_orbit.so3.wigner import rotate
+from aspire_orbit.validation.evidence import unexplained_share
+from aspire_orbit.workers import Workers
+
+
+@dataclass(frozen=True)
+class Solved:
+    maps: np.ndarray
+    """`(3, L, L, L)`: the map and its two half maps, in the units of the sums."""
+    signals: list[np.ndarray]
+    """The same three in the basis of the moments."""
+    fsc: np.ndarray
+    distribution: OrientationDistribution
+    symmetry_fit: float = 1.0
+    unexplained: float = 0.0
+    refinement: dict[str, Any] = field(default_factory=dict)
+
+
+def from_moments(
+    method: type[Reconstructor],
+    moments: SecondMomentSource,
+    group: np.ndarray,
+    seed: int,
+    workers: Workers,
+) -> Solved:
+    """The whole set and each half are solved apart, and then turned into one frame."""
+    parts = [method(part, seed=seed) for part in (moments, moments.half(0), moments.half(1))]
+    moments._estimates()  # Builds the matrices that all three share.
+    solutions = []
+    with workers.bar("Solving", len(parts), " maps") as bar:
+        for solution in workers.local.map(lambda part: part._solution, parts):
+            solutions.append(solution)
+            bar.update()
+    whole, first, second = (solution.signal for solution in solutions)
+    distribution, symmetry_fit = parts[0].distribution, 1.0
+    if len(group) > 1:
+        distribution = distribution._turned(symmetry_frame(split_bands(whole), group))
+        free = np.sum(whole[1:] ** 2)
+        whole, first, second = (_symmetric(signal, group) for signal in (whole, first, second))
+        symmetry_fit = float(np.sum(whole[1:] ** 2) / (free + 1e-300))
+    second = align(second, first)
+    frame = best_rotation(split_bands(first + second), split_bands(whole))
+    signals = [whole, rotate(first, frame), rotate(second, frame)]
+
+    basis = moments._basis
+    maps = np.array([basis.map_of(signal) for signal in signals])
+    fsc = shell_correlation(maps[1], maps[2])
+    # Past the last shell of band 0 there is only what leaks from below, which agrees by itself.
+    fsc[int(basis.frequencies[0].max() * basis.size + 0.5) + 1 :] = 0
+    unexplained = unexplained_share(
+        [part.moments._estimates() for part in parts[1:]], solutions[1:]
+    )
+    return Solved(maps, signals, fsc, distribution, symmetry_fit, unexplained)
+
+
+def refined(refiner: PoseRefiner) -> Solved:
+    result, basis = refiner._result, refiner.moments._basis
+    maps = np.array([result.average.map, *result.average.half_maps])
+    rotations = result.poses.rotations[result.poses.confidence > 0]
+    state = result.progress
+
+    def best(figure: str) -> float:
+        likelihoods = [start.get(figure, start["log_likelihood"]) for start in state.starts]
+        return float(np.max(likelihoods, axis=0).sum())
+
+    return Solved(
+        maps,
+        [basis.signal_of(each) for each in maps],
+        result.average.fsc,
+        OrientationDistribution.from_rotations(rotations, basis.ell_max),
+        best("log_likelihood") / (best("log_likelihood_without_symmetry") or 1),
+        refinement={
+            "winning_starts": state.winners,
+            "starts": state.starts,
+            "rounds": state.rounds,
+        },
+    )
+
+
+def _symmetric(signal: np.ndarray, group: np.ndarray) -> np.ndarray:
+    turned = rotate(signal, symmetry_frame(split_bands(signal), group))
+    return np.concatenate(symmetrise(split_bands(turned), group))

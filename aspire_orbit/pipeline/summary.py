@@ -1,0 +1,132 @@
+"""`summary.json`: the verdict and every figure behind it."""
+
+from typing import Any
+
+import numpy as np
+
+from aspire_orbit.abinitio.marching import condition_numbers
+from aspire_orbit.abinitio.reconstructors import Reconstructor
+from aspire_orbit.basis.grids import wave_numbers
+from aspire_orbit.moments.source import SecondMomentSource
+from aspire_orbit.pipeline.solving import Solved
+from aspire_orbit.so3.bands import split_bands
+from aspire_orbit.so3.symmetry import self_similarity
+from aspire_orbit.source.base import VolumeSource
+from aspire_orbit.source.files import SubtomogramSource
+from aspire_orbit.source.measurement import Measurement
+from aspire_orbit.validation.comparison import last_shell
+from aspire_orbit.validation.evidence import Evidence
+from aspire_orbit.validation.verdict import Findings, doubts
+
+_FSC_THRESHOLD = 0.143
+_DIFFERENT_WEDGES = 0.15
+
+
+def summarise(
+    solved: Solved, reconstructor: Reconstructor, method: str, symmetry: str
+) -> dict[str, Any]:
+    moments, whitened = reconstructor.moments, reconstructor._whitened
+    basis, record = moments._basis, moments._record
+    measurement, (signal, *halves) = record.measurement, solved.signals
+    evidence = Evidence.of(whitened, measurement, signal, halves)
+    is_refined = bool(solved.refinement)
+    findings = Findings(
+        method,
+        is_refined,
+        moments.n,
+        has_signal=moments._has_signal(),
+        is_dark=bool(measurement and measurement.is_dark),
+        has_wedge=bool(measurement and _missing_share(measurement) > 0.02),
+        correlation=evidence.correlation,
+        coverage=evidence.coverage,
+        unexplained=solved.unexplained,
+        distribution=solved.distribution,
+        rank_of_band_one=whitened.rank_of_band_one(),
+        self_similarity=0 if is_refined else self_similarity(split_bands(signal)),
+        symmetry=symmetry,
+        symmetry_fit=solved.symmetry_fit,
+    )
+    reasons = doubts(findings)
+    conditions = condition_numbers(whitened, whitened.whiten(signal))
+    side = moments.pixel_size and moments.pixel_size * basis.size
+    return {
+        "reliable": not reasons,
+        "warnings": reasons,
+        "resolution_angstrom": side and side / last_shell(solved.fsc, _FSC_THRESHOLD),
+        "expected_correlation": findings.expected_correlation if findings.has_signal else 0.0,
+        "DEBUG": [
+            findings.correlation,
+            findings.coverage,
+            findings.unexplained,
+            findings.distribution._excess_power,
+            findings.distribution._is_axial,
+            findings.rank_of_band_one,
+            findings.self_similarity,
+        ],
+        "n_particles": moments.n,
+        "n_outliers": record.sums.outliers,
+        "skipped": record.sums.skipped,
+        "box_size": basis.size,
+        "pixel_size": moments.pixel_size,
+        "noise_variance": moments.noise_variance,
+        "method": method,
+        "refined": is_refined,
+        "symmetry": symmetry,
+        "ell_max": basis.ell_max,
+        "shells": basis.shells,
+        "diameter_angstrom": moments.pixel_size and moments.pixel_size * basis.diameter,
+        "fsc": solved.fsc.tolist(),
+        "band_agreement": evidence.band_agreement.tolist(),
+        "condition_numbers": {name: numbers.tolist() for name, numbers in conditions.items()},
+        "non_uniformity": solved.distribution.non_uniformity,
+        "in_plane_uniform": solved.distribution.is_in_plane_uniform,
+        "measurement": measurement and _describe(measurement),
+        "refinement": solved.refinement or None,
+    }
+
+
+def notes(source: VolumeSource | None, moments: SecondMomentSource, is_refined: bool) -> list[str]:
+    """What the user should know of the input. None of it makes the map unreliable."""
+    record, found = moments._record, []
+    measurement, sums = record.measurement, record.sums
+    if isinstance(source, SubtomogramSource):
+        found += source._list.warnings
+        if source._list.turned and measurement and measurement.transfer_origin != "ctf volumes":
+            found.append(
+                "The boxes were turned when they were cut, so their wedges differ, but they were "
+                "treated alike. Give a list with rlnCtfImage, and no --tilt-range."
+            )
+    if sums.skipped:
+        found.append(f"{len(sums.skipped)} bad boxes were skipped. The first: {sums.skipped[0]}")
+    if sums.outliers:
+        found.append(
+            f"{sums.outliers} gross outliers, such as gold beads or empty boxes, were left out."
+        )
+    if measurement and measurement.transfer_spread > _DIFFERENT_WEDGES and not is_refined:
+        found.append(
+            "The particles' wedges differ widely, and the moments know only their mean. "
+            "Refinement uses each particle's own."
+        )
+    return found
+
+
+def _missing_share(measurement: Measurement) -> float:
+    if measurement.transfer is None:
+        return 0.0
+    numbers = wave_numbers(measurement.crop.working)
+    inside = numbers < measurement.crop.working / 2
+    return float(np.mean(measurement.relative_transfer()[inside] < 0.1))
+
+
+def _describe(measurement: Measurement) -> dict[str, Any]:
+    wedge = measurement.wedge
+    return {
+        "transfer_from": measurement.transfer_origin,
+        "missing_share": _missing_share(measurement),
+        "largest_tilt_degrees": wedge and float(np.degrees(wedge.half_range)),
+        "masked": bool(len(measurement.noise.envelope)),
+        "dark_protein": measurement.is_dark,
+        "inverted": measurement.intensity.spread < 0,
+        "noise_spectrum": (measurement.noise.spectrum * measurement.intensity.spread**2).tolist(),
+        "noise_spectrum_step": 1 / measurement.crop.window,
+    }

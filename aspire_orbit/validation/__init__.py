@@ -1,0 +1,1 @@
+"""Judging a map, with a reference or without one, and showing the result."""

@@ -1,0 +1,90 @@
+"""How right a map is, judged from the data alone.
+
+Band 0 agrees between half sets even when all else is noise, and a shared bias agrees too. So the
+estimate is made band by band, against the power that the moments say each band has, and a map
+from the moments must also explain them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aspire_orbit.abinitio.reconstructors import Solution
+from aspire_orbit.abinitio.whitening import WhitenedMoments
+from aspire_orbit.moments.estimates import MomentEstimates
+from aspire_orbit.so3.bands import band_of_rows
+from aspire_orbit.so3.coupling import coupling_for
+from aspire_orbit.source.measurement import Measurement
+
+JUDGED_FREQUENCY = 0.25
+"""Cycles a voxel. The estimate is of the correlation with the truth below this."""
+_SLOWEST_DECAY = 0.8
+
+
+@dataclass(frozen=True)
+class Evidence:
+    band_agreement: np.ndarray
+    """The correlation of the half maps in each band."""
+    correlation: float
+    """Expected with the part of the truth that lies in the basis."""
+    coverage: float
+    """The share of the molecule's power that the basis holds."""
+
+    @classmethod
+    def of(
+        cls,
+        moments: WhitenedMoments,
+        measurement: Measurement | None,
+        signal: np.ndarray,
+        halves: list[np.ndarray],
+    ) -> "Evidence":
+        """From the whole map and the two aligned half maps, all `(H, R)`."""
+        estimates, rows = moments.moments, band_of_rows(moments.ell_max)
+        judged = (estimates.frequencies > 0) & (estimates.frequencies <= 1.02 * JUDGED_FREQUENCY)
+
+        def by_band(values: np.ndarray) -> np.ndarray:
+            return np.bincount(rows, np.sum(values * judged, axis=1))
+
+        def correlations(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            return by_band(a * b) / np.sqrt(by_band(a * a) * by_band(b * b) + 1e-300)
+
+        agreement = correlations(*halves)
+        trust = np.sqrt(2 * agreement.clip(0) / (1 + agreement.clip(0)))
+        # The whole map is solved apart from the halves, so it can fail where they do not.
+        trust = np.minimum(trust, correlations(signal, halves[0] + halves[1]).clip(0) + 0.05)
+        present, true = by_band(signal**2), by_band(moments.squares).clip(0)
+        true[0] = present[0]
+        correlation = np.sqrt(present * true) @ trust / np.sqrt(present.sum() * true.sum() + 1e-300)
+
+        # Bands above the highest are taken to fall off as the last ones do.
+        last, before = true[-2:].sum(), true[-4:-2].sum()
+        decay = min(last / (before + 1e-300), _SLOWEST_DECAY**2)
+        coverage = true.sum() / (true.sum() + last * decay / (1 - decay) + 1e-300)
+        if measurement is not None:
+            shell = int(JUDGED_FREQUENCY * measurement.crop.window)
+            surely_there = measurement.excess_power[: shell + 1][-1]
+            held = by_band(np.diag(estimates.second).reshape(judged.shape)).sum()
+            coverage = min(coverage, held / surely_there if surely_there > max(held, 0) else 1)
+        return cls(agreement, float(correlation), float(max(coverage, 0)))
+
+
+def unexplained_share(halves: list[MomentEstimates], solutions: list[Solution]) -> float:
+    """How much of the covariance both half sets fail to explain in the same way.
+
+    Noise differs between the halves and drops out; a wedge or shifts that the model lacks do not.
+    """
+    observed, residuals = [], []
+    for moments, solution in zip(halves, solutions, strict=True):
+        coupling, signal = coupling_for(moments.ell_max), solution.signal.copy()
+        signal[0] = np.eye(1, signal.shape[1])
+        second = coupling.average(coupling.square(signal), solution.distribution)
+        model = second - np.outer(second[0], second[0])
+        if moments.transfer is not None:
+            model = moments.transfer @ model @ moments.transfer.T
+        covariance = moments.second - np.outer(moments.first, moments.first)
+        # An error in the noise level is shared too, but harmless.
+        off_diagonal = 1 - np.eye(len(model))
+        observed.append(covariance * off_diagonal)
+        residuals.append((covariance - model) * off_diagonal)
+    floor = (0.03 * np.sum(halves[0].first ** 2)) ** 2  # One orientation leaves no covariance.
+    return float(np.clip(np.vdot(*residuals) / (abs(np.vdot(*observed)) + floor + 1e-300), 0, 1))
