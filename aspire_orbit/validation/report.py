@@ -1,13 +1,29 @@
 """`report.html`: the result on one page that works offline."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import jinja2
 import numpy as np
 
 from aspire_orbit import storage
 from aspire_orbit.abinitio.distribution import OrientationDistribution
+from aspire_orbit.validation import report_charts, report_pictures
+from aspire_orbit.validation.comparison import last_shell
+from aspire_orbit.validation.report_pictures import central_slices, transfer_slices, view_globe
+from aspire_orbit.validation.report_surface import surface_views
+from aspire_orbit.workers import single_threaded_blas
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("aspire_orbit", "validation"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+)
+_TEMPLATES.globals |= {"zip": zip, "split_at_options": re.compile(r"(?<= )(--[a-z-]+)").split}
+_TEMPLATES.filters |= {"data_uri": report_pictures.data_uri, "thousands": "{:,}".format}
 
 
 @dataclass(frozen=True)
@@ -21,5 +37,36 @@ class ReportData:
 
 
 def write_report(path: Path, data: ReportData) -> None:
+    """The page points to `particles.star` if that already lies beside `path`."""
+    summary = data.summary
+    with single_threaded_blas():
+        pictures = _pictures(data)
+    shell = last_shell(np.array(summary["fsc"]), report_charts.FSC_THRESHOLD)
+    page = _TEMPLATES.get_template("report.jinja").render(
+        summary | pictures,
+        summary=summary,
+        charts=report_charts,
+        resolution=summary["resolution_angstrom"] or summary["box_size"] / shell,
+        unit="Å" if summary["resolution_angstrom"] else "voxels",
+        fsc_threshold=report_charts.FSC_THRESHOLD,
+        has_poses_file=path.with_name("particles.star").exists(),
+    )
     with storage.atomic_write(path) as file:
-        file.write(b"<!doctype html>")
+        # Undecodable file names hold lone surrogates, which UTF-8 refuses.
+        file.write(page.encode(errors="backslashreplace"))
+
+
+def _pictures(data: ReportData) -> dict[str, Any]:
+    measurement = data.summary["measurement"]
+    is_dark = bool(measurement and measurement["dark_protein"])
+    views, densest_view = view_globe(data.distribution)
+    return {
+        "map_slices": central_slices(data.map),
+        "raw_slices": None if data.raw_box is None else central_slices(data.raw_box),
+        "surfaces": surface_views(-data.map if is_dark else data.map),
+        "is_dark": is_dark,
+        "views": views,
+        "densest_view": densest_view,
+        "density_colours": report_pictures.DENSITY_COLOURS,
+        "transfer_slices": None if data.transfer is None else transfer_slices(data.transfer),
+    }
