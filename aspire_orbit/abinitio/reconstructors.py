@@ -113,7 +113,7 @@ class Reconstructor(ABC):
             return ""
         cause = f"Band 1 has rank {rank}, not 3" if rank < 3 else f"Band {singular[0]} is singular"
         return (
-            f"{cause}, so marching is rank-deficient and its map cannot be trusted. Symmetry or "
+            f"{cause}, so marching is rank-deficient and its map may be wrong. Symmetry or "
             "too little signal does this. Use the joint fit (--method fit)."
         )
 

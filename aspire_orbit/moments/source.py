@@ -203,6 +203,14 @@ class SecondMomentSource:
         measurement = self._record.measurement
         return abs(measurement.intensity.spread) if measurement else 1.0
 
+    @property
+    def _noise_tolerance(self) -> float:
+        if self._record.noise_variance is not None:
+            return 0.0
+        measurement = self._record.measurement
+        # Inside a mask, the noise could only be measured next to the particle.
+        return 0.3 if measurement and len(measurement.noise.envelope) else 0.1
+
     def _coef(self, signal: np.ndarray) -> Coef:
         """A `(H, R)` signal in the units of the sums, as coefficients in the input's."""
         return as_coef(self.basis, signal[self._basis.present] * self._unit, self.pixel_size)
@@ -248,7 +256,7 @@ class SecondMomentSource:
             padded_first,
             pad_matrix(second - noise, present),
             pad_matrix(noise, present),
-            0.1 if self._record.noise_variance is None else 0.0,
+            self._noise_tolerance,
             None if transfer is None else pad_matrix(transfer, present),
             basis.frequencies[:rows],
         )

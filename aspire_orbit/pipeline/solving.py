@@ -14,7 +14,7 @@ from aspire_orbit.so3.bands import split_bands
 from aspire_orbit.so3.matching import align, best_rotation
 from aspire_orbit.so3.symmetry import symmetrise, symmetry_frame
 from aspire_orbit.so3.wigner import rotate
-from aspire_orbit.validation.evidence import unexplained_share
+from aspire_orbit.validation.evidence import Misfit
 from aspire_orbit.workers import Workers
 
 
@@ -27,7 +27,7 @@ class Solved:
     fsc: np.ndarray
     distribution: OrientationDistribution
     symmetry_fit: float = 1.0
-    unexplained: float = 0.0
+    misfit: Misfit = field(default_factory=Misfit)
     refinement: dict[str, Any] = field(default_factory=dict)
 
 
@@ -62,10 +62,8 @@ def from_moments(
     fsc = shell_correlation(maps[1], maps[2])
     # Past the last shell of band 0 there is only what leaks from below, which agrees by itself.
     fsc[int(basis.frequencies[0].max() * basis.size + 0.5) + 1 :] = 0
-    unexplained = unexplained_share(
-        [part.moments._estimates() for part in parts[1:]], solutions[1:]
-    )
-    return Solved(maps, signals, fsc, distribution, symmetry_fit, unexplained)
+    misfit = Misfit.of([part.moments._estimates() for part in parts[1:]], solutions[1:])
+    return Solved(maps, signals, fsc, distribution, symmetry_fit, misfit)
 
 
 def refined(refiner: PoseRefiner) -> Solved:

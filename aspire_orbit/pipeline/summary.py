@@ -14,11 +14,10 @@ from aspire_orbit.so3.symmetry import self_similarity
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.source.measurement import Measurement
-from aspire_orbit.validation.comparison import last_shell
+from aspire_orbit.validation.comparison import FSC_THRESHOLD, last_shell
 from aspire_orbit.validation.evidence import Evidence
 from aspire_orbit.validation.verdict import Findings, doubts
 
-_FSC_THRESHOLD = 0.143
 _DIFFERENT_WEDGES = 0.15
 
 
@@ -39,30 +38,22 @@ def summarise(
         has_wedge=bool(measurement and _missing_share(measurement) > 0.02),
         correlation=evidence.correlation,
         coverage=evidence.coverage,
-        unexplained=solved.unexplained,
+        misfit=solved.misfit,
         distribution=solved.distribution,
-        rank_of_band_one=whitened.rank_of_band_one(),
+        has_weak_band_one=whitened.power[1, 1] < 0.05 * whitened.power[2:, 1].max(),
         self_similarity=0 if is_refined else self_similarity(split_bands(signal)),
         symmetry=symmetry,
         symmetry_fit=solved.symmetry_fit,
     )
     reasons = doubts(findings)
+    rank_warning = "" if is_refined or not findings.has_signal else reconstructor._rank_warning()
     conditions = condition_numbers(whitened, whitened.whiten(signal))
     side = moments.pixel_size and moments.pixel_size * basis.size
     return {
         "reliable": not reasons,
-        "warnings": reasons,
-        "resolution_angstrom": side and side / last_shell(solved.fsc, _FSC_THRESHOLD),
+        "warnings": reasons + [rank_warning] * bool(rank_warning),
+        "resolution_angstrom": side and side / last_shell(solved.fsc, FSC_THRESHOLD),
         "expected_correlation": findings.expected_correlation if findings.has_signal else 0.0,
-        "DEBUG": [
-            findings.correlation,
-            findings.coverage,
-            findings.unexplained,
-            findings.distribution._excess_power,
-            findings.distribution._is_axial,
-            findings.rank_of_band_one,
-            findings.self_similarity,
-        ],
         "n_particles": moments.n,
         "n_outliers": record.sums.outliers,
         "skipped": record.sums.skipped,

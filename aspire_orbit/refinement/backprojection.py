@@ -40,6 +40,8 @@ def backproject(task: tuple[VolumeSource, Measurement, Poses]) -> np.ndarray:
     for positions, boxes, transfers in usable_boxes(source, measurement):
         transfer = np.array([each.ravel()[kept] for each in transfers]).T
         gain = transfer / measurement.noise_shape(transfer, numbers * (window / size))
+        # The weights are read back blurred, so a CTF's steep radial part is taken out here.
+        gain /= measurement.shell_level(numbers * (window / size)) ** 2
         values = np.empty((2, len(kept), len(boxes)), np.complex64)
         values[0] = to_fourier(boxes).reshape(len(boxes), -1)[:, kept].T
         values[0] *= gain * shift_phases(waves, poses.shifts[positions] * (window / size))

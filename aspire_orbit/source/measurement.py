@@ -73,6 +73,12 @@ class Measurement:
         rms, level = (radial_function(profile, numbers) for profile in self._shell_profiles)
         return np.maximum(self.noise.shape(abs(transfer) / rms) / level, 0.02, dtype=np.float32)
 
+    def shell_level(self, numbers: np.ndarray) -> np.ndarray:
+        """The size of the mean W at these wave numbers, kept away from zero."""
+        if self.transfer is None:
+            return np.ones_like(numbers)
+        return radial_function(self._shell_profiles[0], numbers)
+
     def relative_transfer(self) -> np.ndarray:
         assert self.transfer is not None
         return relative_to_shells(self.transfer)

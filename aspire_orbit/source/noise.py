@@ -71,40 +71,52 @@ def fit_shape(power: np.ndarray, transfer: np.ndarray, premultiplied: bool) -> t
 
 def find_envelope(boxes: np.ndarray) -> np.ndarray:
     """The radial profile of a mask on noisy boxes; empty if their corners are not masked."""
-    size = boxes.shape[-1]
-    if np.mean(boxes.mean(0) ** 2) > (0.2 + 1 / len(boxes)) * np.mean(boxes**2):
-        return np.zeros(0)  # The molecule itself is what fades towards the corners.
-    # Differences between neighbours hold noise and next to no signal.
-    roughness = np.mean((boxes[..., 2:] - boxes[..., :-2]) ** 2, axis=0)
-    radii = voxel_radii(size)[..., 1:-1]
-    plateau = roughness[radii < size / 4].mean()
-    if roughness[radii > 0.6 * size].mean() > 0.6 * plateau:
+    size, radii = boxes.shape[-1], voxel_radii(boxes.shape[-1])
+    # Differences between neighbours hold much noise and little signal.
+    differences = np.einsum("nzyx,nzyx->zyx", *[boxes[..., 2:] - boxes[..., :-2]] * 2)
+    roughness = _by_radius(differences, radii[..., 1:-1])[: int(0.7 * size)]
+    plateau = np.quantile(roughness[: int(0.4 * size)], 0.25)
+    strong, weak = (np.flatnonzero(roughness >= share * plateau).max() for share in (0.7, 0.05))
+    is_sharp = weak + 1 < len(roughness) and weak - strong <= 0.2 * weak + 1
+    is_late = strong >= 0.42 * size and roughness[-1] < 0.6 * roughness[strong]
+    # A strong molecule fades towards the corners too.
+    if not ((is_sharp or is_late) and _is_noisy_inside(boxes, strong)):
         return np.zeros(0)
-    variance, rough = _by_radius(boxes.var(0), voxel_radii(size)), _by_radius(roughness, radii)
-    edge = max(size // 4, int(np.flatnonzero(rough > 0.9 * plateau).max(initial=0)) - 1)
+    edge, variance = max(strong - 1, 1), _by_radius(boxes.var(0), radii)
     return np.r_[np.ones(edge), np.sqrt(variance[edge:] / variance[edge]).clip(max=1)]
 
 
-def noise_window(size: int, radius: float, envelope: np.ndarray) -> np.ndarray:
-    """Weights that pick the voxels outside the particle's ball, or else the rind inside a mask."""
-    if len(envelope):
-        radius = min(radius, 0.8 * np.flatnonzero(envelope > 0.7).max())
-    return 1 - soft_ball(size, radius + 1.5, 3)
+def _is_noisy_inside(boxes: np.ndarray, radius: float) -> bool:
+    """Noise varies from box to box in the spherical average as in all else; a molecule does not."""
+    size = boxes.shape[-1]
+    window, radii = soft_ball(size, radius, radius / 2), voxel_radii(size)
+    probes = np.array([(window * np.sinc(2 * f * radii)).ravel() for f in (0.2, 0.25, 0.3)])
+    spherical = np.var(boxes.reshape(len(boxes), -1) @ probes.T, axis=0) / np.sum(probes**2, 1)
+    power = shell_means(np.var(to_fourier(boxes * window), axis=0)) / np.mean(window**2)
+    return bool(spherical.mean() > 0.4 * power[size // 4])
 
 
-def noise_spectrum(boxes: np.ndarray, window: np.ndarray, envelope: np.ndarray) -> np.ndarray:
-    """Noise power by shell, from the windowed differences between boxes."""
+def noise_spectrum(boxes: np.ndarray, radius: float, envelope: np.ndarray) -> np.ndarray:
+    """Noise power by shell, from outside the particle's ball or else from the rim of the mask."""
     size, n = boxes.shape[-1], len(boxes)
-    power = np.var(to_fourier(boxes * window), axis=0, ddof=1)
-    fading = radial_function(envelope, voxel_radii(size)) if len(envelope) else 1
-    share = np.mean((window * fading) ** 2)
-    spectrum = shell_means(power) / share
+    if len(envelope):
+        radius = min(radius, np.flatnonzero(envelope > 0.7).max() - 0.5)
+    window = 1 - soft_ball(size, radius + 1.5, 3)
+    fading = boxes.var(0, ddof=1) / rim_variance(boxes, envelope) if len(envelope) else 1
+    share = np.mean(window**2 * fading)
+    spectrum = shell_means(np.var(to_fourier(boxes * window), axis=0, ddof=1)) / share
     spectrum[0] = spectrum[1]
     # White noise is known far better as one number than shell by shell.
     samples = 2 * np.pi * np.arange(len(spectrum)).clip(1) ** 2 * n * share
     level = np.average(spectrum, weights=samples)
     is_white = abs(spectrum - level) <= level * (4 / np.sqrt(samples) + 0.01)
     return np.full_like(spectrum, level) if is_white[2:].all() else spectrum
+
+
+def rim_variance(boxes: np.ndarray, envelope: np.ndarray) -> float:
+    """Of the outermost voxels that a mask leaves as they are."""
+    profile = _by_radius(boxes.var(0, ddof=1), voxel_radii(boxes.shape[-1]))
+    return float(profile[np.argmax(envelope < 1) - 1])
 
 
 def _by_radius(values: np.ndarray, radii: np.ndarray) -> np.ndarray:

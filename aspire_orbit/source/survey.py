@@ -6,7 +6,7 @@ Every shard of a data set takes the same sample, so all of them treat boxes alik
 import numpy as np
 
 from aspire_orbit.basis.crop import Crop
-from aspire_orbit.basis.grids import radial_function, shell_means, to_fourier, voxel_radii
+from aspire_orbit.basis.grids import shell_means, to_fourier, voxel_radii
 from aspire_orbit.errors import InputError
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.intensity import Intensity, read_blocks
@@ -16,7 +16,7 @@ from aspire_orbit.source.noise import (
     find_envelope,
     fit_shape,
     noise_spectrum,
-    noise_window,
+    rim_variance,
 )
 from aspire_orbit.source.wedge import Wedge, find_wedge
 
@@ -51,13 +51,10 @@ def survey(
 
     radius = diameter / 2 * crop.scale
     envelope = find_envelope(boxes)
-    window = noise_window(crop.working, radius, envelope)
     if noise_variance is None:
-        spectrum = noise_spectrum(boxes, window, envelope)
-        fading = radial_function(envelope, voxel_radii(crop.working)) if len(envelope) else 1
-        if len(envelope):
-            outer_variance = np.sum(boxes.var(0) * window) / np.sum(window * fading**2)
-        variance = outer_variance * intensity.spread**2
+        spectrum = noise_spectrum(boxes, radius, envelope)
+        relative = rim_variance(boxes, envelope) if len(envelope) else outer_variance
+        variance = relative * intensity.spread**2
     else:
         variance = noise_variance
         spectrum = np.full(crop.working // 2 + 1, variance / intensity.spread**2)

@@ -60,6 +60,8 @@ def read_transfer(path: str, slot: int, size: int, size_and_time: tuple[int, ...
         file.read_into(stored, max(slot, 0))
     if shape[2] == size:
         stored = np.fft.ifftshift(stored)
+    elif shape[0] == size:
+        stored = abs(stored)  # Warp's boxes are in effect phase-flipped.
     transfer = np.ascontiguousarray(stored[:size, :, : size // 2 + 1])
     if not np.isfinite(transfer).all():
         raise FileFault("holds NaN or infinite values. Make the CTF volume again")

@@ -15,6 +15,8 @@ from aspire_orbit.basis.posing import pose_volume
 from aspire_orbit.basis.registration import register
 from aspire_orbit.errors import InputError
 
+FSC_THRESHOLD = 0.143
+"""Where the FSC of independent half maps gives the resolution."""
 _ALIGNMENT_WAVES, _ALIGNMENT_BANDS = 12, 16
 
 

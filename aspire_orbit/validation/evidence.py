@@ -18,7 +18,7 @@ from aspire_orbit.source.measurement import Measurement
 
 JUDGED_FREQUENCY = 0.25
 """Cycles a voxel. The estimate is of the correlation with the truth below this."""
-_SLOWEST_DECAY = 0.8
+_SLOWEST_DECAY = 0.65
 
 
 @dataclass(frozen=True)
@@ -68,23 +68,42 @@ class Evidence:
         return cls(agreement, float(correlation), float(max(coverage, 0)))
 
 
-def unexplained_share(halves: list[MomentEstimates], solutions: list[Solution]) -> float:
-    """How much of the covariance both half sets fail to explain in the same way.
+@dataclass(frozen=True)
+class Misfit:
+    """What both half sets fail to explain in the same way.
 
     Noise differs between the halves and drops out; a wedge or shifts that the model lacks do not.
     """
-    observed, residuals = [], []
-    for moments, solution in zip(halves, solutions, strict=True):
-        coupling, signal = coupling_for(moments.ell_max), solution.signal.copy()
-        signal[0] = np.eye(1, signal.shape[1])
-        second = coupling.average(coupling.square(signal), solution.distribution)
-        model = second - np.outer(second[0], second[0])
-        if moments.transfer is not None:
-            model = moments.transfer @ model @ moments.transfer.T
-        covariance = moments.second - np.outer(moments.first, moments.first)
-        # An error in the noise level is shared too, but harmless.
-        off_diagonal = 1 - np.eye(len(model))
-        observed.append(covariance * off_diagonal)
-        residuals.append((covariance - model) * off_diagonal)
-    floor = (0.03 * np.sum(halves[0].first ** 2)) ** 2  # One orientation leaves no covariance.
-    return float(np.clip(np.vdot(*residuals) / (abs(np.vdot(*observed)) + floor + 1e-300), 0, 1))
+
+    unexplained: float = 0.0
+    """As a share of the covariance."""
+    scatter: float = 0.0
+    """The variance of band 0 over that of the next bands. Shifts move it; rotations do not."""
+
+    @classmethod
+    def of(cls, halves: list[MomentEstimates], solutions: list[Solution]) -> "Misfit":
+        shells = halves[0].first.shape[1]
+        observed = [each.second - np.outer(each.first, each.first) for each in halves]
+        residuals = [
+            covariance - _model_covariance(moments, solution)
+            for covariance, moments, solution in zip(observed, halves, solutions, strict=True)
+        ]
+        low = np.mean([np.diag(each.second)[shells : 25 * shells] for each in halves]) * shells
+        scatter = np.mean([np.diag(each)[:shells].sum() for each in residuals]) / (
+            abs(low) + 1e-300
+        )
+        for matrix in observed + residuals:
+            np.fill_diagonal(matrix, 0)  # An error in the noise level is shared too, but harmless.
+        floor = (0.03 * np.sum(halves[0].first ** 2)) ** 2  # One orientation leaves no covariance.
+        share = np.vdot(*residuals) / (abs(np.vdot(*observed)) + floor + 1e-300)
+        return cls(float(np.clip(share, 0, 1)), float(np.clip(scatter, 0, 5)))
+
+
+def _model_covariance(moments: MomentEstimates, solution: Solution) -> np.ndarray:
+    coupling, signal = coupling_for(moments.ell_max), solution.signal.copy()
+    signal[0] = np.eye(1, signal.shape[1])
+    second = coupling.average(coupling.square(signal), solution.distribution)
+    covariance = second - np.outer(second[0], second[0])
+    if moments.transfer is None:
+        return covariance
+    return moments.transfer @ covariance @ moments.transfer.T

@@ -11,7 +11,7 @@ import numpy as np
 from aspire_orbit import storage
 from aspire_orbit.abinitio.distribution import OrientationDistribution
 from aspire_orbit.validation import report_charts, report_pictures
-from aspire_orbit.validation.comparison import last_shell
+from aspire_orbit.validation.comparison import FSC_THRESHOLD, last_shell
 from aspire_orbit.validation.report_pictures import central_slices, transfer_slices, view_globe
 from aspire_orbit.validation.report_surface import surface_views
 from aspire_orbit.workers import single_threaded_blas
@@ -41,14 +41,14 @@ def write_report(path: Path, data: ReportData) -> None:
     summary = data.summary
     with single_threaded_blas():
         pictures = _pictures(data)
-    shell = last_shell(np.array(summary["fsc"]), report_charts.FSC_THRESHOLD)
+    shell = last_shell(np.array(summary["fsc"]), FSC_THRESHOLD)
     page = _TEMPLATES.get_template("report.jinja").render(
         summary | pictures,
         summary=summary,
         charts=report_charts,
         resolution=summary["resolution_angstrom"] or summary["box_size"] / shell,
         unit="Å" if summary["resolution_angstrom"] else "voxels",
-        fsc_threshold=report_charts.FSC_THRESHOLD,
+        fsc_threshold=FSC_THRESHOLD,
         has_poses_file=path.with_name("particles.star").exists(),
     )
     with storage.atomic_write(path) as file:

@@ -3,16 +3,19 @@
 from dataclasses import dataclass
 
 from aspire_orbit.abinitio.distribution import OrientationDistribution
+from aspire_orbit.validation.evidence import Misfit
 
 RELIABLE_CORRELATION = 0.9
 DARK_PROTEIN = (
     "The protein is dark, so the map has inverted contrast. Run again with --invert "
     "(or without it, if it was given)."
 )
-_UNIFORM = 0.5  # Σ ‖P_l‖² of the low bands, above chance. Gaussian angles of 1 radian give 2.7.
+_UNIFORM = 0.1  # Σ ‖P_l‖² of the low bands, above chance. Gaussian angles of 1 radian give 0.9.
 _SYMMETRIC = 0.8
-_BIASED = 0.05
-_SMALL_BASIS = 0.85
+_BIASED = 0.15
+_OFF_CENTRE = 0.6
+_AGREED = 0.85
+_SMALL_BASIS = 0.84
 _SYMMETRY_LOSS = 0.8
 
 
@@ -29,9 +32,10 @@ class Findings:
     correlation: float
     """`Evidence.correlation`."""
     coverage: float
-    unexplained: float
+    misfit: Misfit
     distribution: OrientationDistribution
-    rank_of_band_one: int
+    has_weak_band_one: bool
+    """Whether it is far from rank 3, measured against the other bands."""
     self_similarity: float
     symmetry: str
     symmetry_fit: float
@@ -42,7 +46,10 @@ class Findings:
         """With the true map, below a quarter cycle a voxel."""
         if self.is_refined:
             return self.correlation
-        return float(self.correlation * (self.coverage * (1 - BIAS * self.unexplained)) ** 0.5)
+        # What a misfit costs is not derived but calibrated, on simulated wedges and shifts.
+        unbiased = max(1 - 3.5 * self.misfit.unexplained**2, 0)
+        sharp = 1 - 0.08 * max(self.misfit.scatter - 0.2, 0)
+        return float(self.correlation * (self.coverage * unbiased) ** 0.5 * sharp)
 
 
 def doubts(findings: Findings) -> list[str]:
@@ -61,41 +68,43 @@ def doubts(findings: Findings) -> list[str]:
             f"{1 - findings.symmetry_fit:.0%} of the signal. Run again without --symmetry."
         )
     if findings.expected_correlation < RELIABLE_CORRELATION:
-        causes = [] if findings.is_refined else _moment_causes(findings)
-        found += causes or [
-            f"Too few particles for this noise: the half sets of the {findings.n} boxes do not "
-            "arrive at the same map. Add particles, remove bad picks, or give --diameter if the "
-            "particle fills much less than the box."
-        ]
+        if not findings.is_refined:
+            found += _moment_causes(findings)
+        if findings.correlation < RELIABLE_CORRELATION or not found:
+            found.append(
+                f"Too few particles for this noise: the half sets of the {findings.n} boxes do not "
+                "arrive at the same map. Add particles, remove bad picks, or give --diameter if "
+                "the particle fills much less than the box."
+            )
     return found
 
 
 def _moment_causes(findings: Findings) -> list[str]:
-    distribution, causes = findings.distribution, []
-    refine = "Refine the poses from the boxes (leave out --no-refine)"
+    distribution, misfit, causes = findings.distribution, findings.misfit, []
+    refine = "Refine the poses (give the boxes, without --no-refine)"
     if findings.has_wedge and findings.method != "fit":
         return [f"--method {findings.method} does not model the missing wedge. Use --method fit."]
-    is_uniform = distribution._excess_power < _UNIFORM
-    if findings.method != "bispectrum" and is_uniform:
+    is_symmetric = findings.self_similarity > _SYMMETRIC or findings.has_weak_band_one
+    is_biased = misfit.unexplained > _BIASED and findings.correlation > _AGREED
+    if misfit.scatter > _OFF_CENTRE or (is_biased and not is_symmetric):
         causes.append(
-            "The orientations are too uniform for two moments to fix the map, or too few particles "
-            f"show otherwise. {refine}, or use --method bispectrum."
+            "One centred molecule does not explain the moments: the picks are off centre, or of "
+            f"several kinds. {refine}."
+        )
+    if findings.method != "bispectrum" and distribution._excess_power < _UNIFORM:
+        causes.append(
+            "The orientations look too uniform for two moments to fix the map. "
+            f"{refine}, or use --method bispectrum."
         )
     elif findings.method != "bispectrum" and distribution._is_axial:
         causes.append(
             "The particles have a free spin about the molecule's own axis, as membrane proteins "
             f"do, and two moments cannot fix such a map. {refine}."
         )
-    if findings.self_similarity > _SYMMETRIC or findings.rank_of_band_one < 3:
+    if is_symmetric:
         remedy = f"{refine}, with --symmetry" if findings.method == "fit" else "Use --method fit"
         causes.append(
-            "The molecule may have symmetry, which leaves band 1 short of rank 3 "
-            f"(too few particles do that too). {remedy}."
-        )
-    if findings.unexplained > _BIASED and not causes and findings.correlation > 0.85:
-        causes.append(
-            f"One centred molecule does not explain {findings.unexplained:.0%} of the moments: "
-            f"the picks are off centre, or of several kinds. {refine}."
+            f"The molecule seems to have symmetry, which leaves band 1 short of rank 3. {remedy}."
         )
     if findings.coverage < _SMALL_BASIS:
         causes.append(
@@ -103,6 +112,3 @@ def _moment_causes(findings: Findings) -> list[str]:
             "give --diameter, or raise --ell-max and --shells."
         )
     return causes
-
-
-BIAS = 0.5

@@ -1,0 +1,39 @@
+"""Maps and signals that several tests share."""
+
+import subprocess
+import sys
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from aspire_orbit.basis.posing import pose_volume
+from aspire_orbit.source.phantom import phantom
+
+TOMO = {"tilt_range": (-60, 60), "shift": 0.7, "coloured": True}
+COMMAND = [sys.executable, "-m", "aspire_orbit"]
+
+
+def molecule(size=20, seed=0, symmetry=None):
+    volume = phantom(size, seed)
+    if symmetry is None:
+        return volume
+    group = Rotation.create_group(symmetry).as_matrix()
+    return np.mean([pose_volume(volume, member, np.zeros(3)) for member in group], axis=0)
+
+
+def random_rotations(n, seed=0):
+    return Rotation.random(n, seed).as_matrix()
+
+
+def random_signal(ell_max, shells, seed=0):
+    return np.random.default_rng(seed).standard_normal(((ell_max + 1) ** 2, shells))
+
+
+def degrees_between(first, second):
+    return np.degrees(Rotation.from_matrix(first.swapaxes(-1, -2) @ second).magnitude())
+
+
+def run_command(*arguments, **settings):
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, check=False, **settings
+    )

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from molecules import molecule, random_rotations
+
+from aspire_orbit import ArrayVolumeSource, VolumeSimulation, compare, reconstruct
+from aspire_orbit.basis.posing import pose_volume
+from aspire_orbit.validation.comparison import last_shell
+
+SMALL = {"ell_max": 6, "shells": 5}
+
+
+def judged(truth, data, **options):
+    source = VolumeSimulation(truth, **{"n": 1000, "voxel_snr": 0.3} | data)
+    result = reconstruct(source, **SMALL | {"refine": False} | options)
+    return result, compare(result.volume, truth).correlation
+
+
+@pytest.mark.parametrize("method", ["fit", "marching", "bispectrum"])
+def test_a_good_map_is_reliable(method):
+    result, correlation = judged(molecule(), {}, method=method)
+    assert correlation > 0.95
+    assert result.reliable
+    assert result.summary["expected_correlation"] == pytest.approx(correlation, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("cause", "data", "options"),
+    [
+        ("Too few particles", {"n": 30, "voxel_snr": 0.02}, {}),
+        ("too uniform", {"rotations": "uniform", "voxel_snr": 0.01}, {}),
+        ("free spin", {"rotations": "axial", "voxel_snr": 0.01, "n": 3000}, {"method": "marching"}),
+        ("off centre", {"shift": 2.0}, {}),
+        ("wedge", {"tilt_range": (-50, 50)}, {"method": "marching"}),
+        ("--invert", {"dark": True}, {}),
+        ("does not fit", {}, {"symmetry": "O"}),
+        ("does not fit", {"n": 100}, {"symmetry": "O", "refine": True}),
+        ("basis holds only", {}, {"ell_max": 2, "shells": 3}),
+    ],
+)
+def test_a_bad_map_is_unreliable_and_its_cause_is_named(cause, data, options):
+    result, correlation = judged(molecule(), data, **options)
+    assert correlation < 0.95
+    assert not result.reliable
+    assert cause in " ".join(result.summary["warnings"])
+
+
+def test_symmetry_breaks_marching_but_not_the_fit():
+    truth = molecule(seed=1, symmetry="D2")
+    marched, _ = judged(truth, {}, method="marching")
+    assert "Symmetry" in " ".join(marched.summary["warnings"])
+    fitted, correlation = judged(truth, {}, symmetry="D2")
+    assert fitted.reliable
+    assert correlation > 0.97
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_noise_does_not_become_a_molecule(refine):
+    noise = np.random.default_rng(0).standard_normal((200, 20, 20, 20), np.float32)
+    result = reconstruct(ArrayVolumeSource(noise), refine=refine, **SMALL)
+    assert not result.reliable
+    assert "No signal" in result.summary["warnings"][0]
+
+
+def test_invert_mends_dark_protein():
+    result, correlation = judged(molecule(), {"dark": True}, invert=True)
+    assert result.reliable
+    assert correlation > 0.95
+
+
+def test_compare_aligns_but_never_mirrors():
+    truth = molecule(32)
+    moved = 3 * pose_volume(truth, random_rotations(1)[0], np.array([2.0, -1, 0.5])) + 1
+    assert compare(moved, truth).relative_error < 0.03
+    assert compare(molecule(40), truth).correlation > 0.99
+    assert compare(truth[::-1], truth).relative_error > 0.3
+
+
+def test_resolution_is_where_the_fsc_first_falls():
+    assert last_shell(np.array([1, 0.9, 0.7, 0.3, 0.8]), 0.5) == pytest.approx(2.5)
+    assert last_shell(np.ones(5), 0.5) == 4
