@@ -44,6 +44,19 @@ def to_fourier(boxes: np.ndarray) -> np.ndarray:
     return fft.rfftn(fft.ifftshift(boxes, BOX_AXES), axes=BOX_AXES, norm="ortho")
 
 
+def spectra_at(
+    boxes: np.ndarray, waves: np.ndarray, shifts: np.ndarray | None = None
+) -> np.ndarray:
+    """`(P, n)`: `to_fourier` at `(3, P)` waves, with the content moved by `(n, 3)` box lengths."""
+    size, (x, y, z) = boxes.shape[-1], waves
+    flat = ((z % size) * size + y % size) * (size // 2 + 1) + x
+    values = np.empty((len(boxes), len(flat)), np.complex64)
+    for box, row in zip(boxes, values, strict=True):  # One box at a time stays in cache.
+        fft.rfftn(box, norm="ortho").take(flat, out=row, mode="wrap")
+    centre = np.full((1, 3), -(size // 2) / size)
+    return shift_phases(waves, centre if shifts is None else centre + shifts) * values.T
+
+
 def from_fourier(spectra: np.ndarray) -> np.ndarray:
     shape = (spectra.shape[-2],) * 3
     return fft.fftshift(fft.irfftn(spectra, shape, BOX_AXES, norm="ortho"), BOX_AXES)

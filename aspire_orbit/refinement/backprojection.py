@@ -12,8 +12,8 @@ from aspire_orbit.basis.grids import (
     radial_function,
     shell_correlation,
     shell_means,
-    shift_phases,
     soft_ball,
+    spectra_at,
     to_fourier,
     voxel_radii,
     wave_numbers,
@@ -26,41 +26,81 @@ from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.measurement import Measurement
 
 _LEAST_FSC = 1e-3
+_EXACT_WAVES = 6
+_POINTS_A_CALL = 2**19
+# Its errors of a percent or two differ from particle to particle, and average out with the noise.
+_NUFFT = {
+    "eps": 3e-2,
+    "upsampfac": 1.25,
+    "nthreads": 1,
+    "spread_sort": 0,
+    "spread_max_sp_size": 2**30,
+}
 
 
 def backproject(task: tuple[VolumeSource, Measurement, Poses]) -> np.ndarray:
     """`(2, L, L, L)`: the sum of the weighted boxes in the map's frame, and that of their PSFs."""
     source, measurement, poses = task
-    size, window = source.L, measurement.crop.window
-    kept, waves, numbers = _points(size)
-    plan = finufft.Plan(
-        1, (size,) * 3, 2, eps=1e-2, isign=1, dtype="complex64", nthreads=1, upsampfac=1.25
-    )
+    size, scale = source.L, measurement.crop.window / source.L
+    waves, numbers = _points(size)
+    # The weights are read back blurred, so a CTF's steep radial part is taken out here.
+    level = measurement.shell_level(numbers * scale)
     sums = np.zeros((2, size, size, size))
+    data, weights = _Spreader(sums[0]), _Spreader(sums[1])
     for positions, boxes, transfers in usable_boxes(source, measurement):
-        transfer = np.array([each.ravel()[kept] for each in transfers]).T
-        gain = transfer / measurement.noise_shape(transfer, numbers * (window / size))
-        # The weights are read back blurred, so a CTF's steep radial part is taken out here.
-        gain /= measurement.shell_level(numbers * (window / size)) ** 2
-        values = np.empty((2, len(kept), len(boxes)), np.complex64)
-        values[0] = to_fourier(boxes).reshape(len(boxes), -1)[:, kept].T
-        values[0] *= gain * shift_phases(waves, poses.shifts[positions] * (window / size))
-        values[1] = gain * transfer
-        measured = transfer.any(1)
-        plan.setpts(*nufft_points(waves[:, measured], poses.rotations[positions], size))
-        sums += plan.execute(values[:, measured].reshape(2, -1)).real
-        sums[1] += len(boxes) / 2 * float(np.max(values[1, numbers[:, 0] < 1.5].real.mean(1)))
+        transfer = np.array([each[waves[2], waves[1], waves[0]] for each in transfers]).T
+        gain = transfer / (measurement.noise_shape(transfer, numbers * scale) * level**2)
+        seen, rotations = np.flatnonzero(transfer.any(1)), poses.rotations[positions]
+        values = spectra_at(boxes, waves[:, seen], poses.shifts[positions] * scale)
+        data.add(waves[:, seen], rotations, values * gain[seen])
+        weight = np.broadcast_to(gain * transfer, (len(numbers), len(boxes)))
+        if measurement.transfer is None:
+            sums[1][(size // 2,) * 3] += len(boxes) * size**3 / 2
+            continue
+        sums[1] += weight[numbers[:, 0] < 1.5].mean(1).max() * len(boxes) / 2  # Zero frequency.
+        for coset, (points, counts) in enumerate(_cosets(size)):
+            turn = positions % len(_cosets(size)) == coset
+            weights.add(waves[:, points], rotations[turn], weight[points][:, turn] * counts)
+    data.flush()
+    weights.flush()
     return sums * (2 / size**1.5)
 
 
+class _Spreader:
+    """Adds waves in many poses to a map, a few million at a time."""
+
+    def __init__(self, total: np.ndarray) -> None:
+        self._total, self._count = total, 0
+        self._waiting: list[list[np.ndarray]] = []
+
+    def add(self, waves: np.ndarray, rotations: np.ndarray, values: np.ndarray) -> None:
+        self._waiting.append([*nufft_points(waves, rotations, len(self._total)), values.ravel()])
+        self._count += values.size
+        if self._count > max(_POINTS_A_CALL, self._total.size):
+            self.flush()
+
+    def flush(self) -> None:
+        if self._count:
+            *points, values = map(np.concatenate, zip(*self._waiting, strict=True))
+            self._total += finufft.nufft3d1(
+                *points, values.astype(np.complex64, copy=False), self._total.shape, **_NUFFT
+            ).real
+        self._waiting, self._count = [], 0
+
+
 @lru_cache(1)
-def _points(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _points(size: int) -> tuple[np.ndarray, np.ndarray]:
     kept = half_ball(size, size / 2 - 0.01)
-    return (
-        np.flatnonzero(kept),
-        wave_vectors(size)[:, kept].astype(np.intp),
-        wave_numbers(size)[kept, None],
-    )
+    return wave_vectors(size)[:, kept].astype(np.intp), wave_numbers(size)[kept, None]
+
+
+@lru_cache(1)
+def _cosets(size: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The weights are smooth, so past the lowest waves each particle adds every fourth one."""
+    (x, y, z), numbers = _points(size)
+    is_low, coset = numbers[:, 0] <= _EXACT_WAVES, (x + y) % 2 + 2 * ((x + z) % 2)
+    chosen = [np.flatnonzero(is_low | (coset == each)) for each in range(4)]
+    return [(points, np.where(is_low[points, None], 1, 4).astype(np.float32)) for points in chosen]
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from aspire_orbit.refinement.particles import Particles
 from aspire_orbit.refinement.placement import place
 from aspire_orbit.refinement.polish import Polished, polish
 from aspire_orbit.refinement.reference import Reference, search_grid, with_energy
-from aspire_orbit.refinement.search import search, shift_precision
+from aspire_orbit.refinement.search import has_shifts, search, shift_precision
 from aspire_orbit.so3.bands import Bands
 from aspire_orbit.so3.grid import RotationGrid
 from aspire_orbit.so3.wigner import rotate_bands
@@ -101,7 +101,9 @@ def _expect_batch(reference: Reference, batch: Particles, poses: Poses) -> tuple
     shifts = poses.shifts + share[:, None] * peak.steps + (1 - share[:, None]) * posterior.steps
 
     # The new map must see the new shifts, or map and shifts chase each other.
-    bands = with_energy(ball.analyse(batch.filtered * shift_phases(ball.waves, shifts)), weights)
+    if has_shifts(reference, precision):
+        values = batch.filtered * shift_phases(ball.waves, shifts)
+        bands = with_energy(ball.analyse(values), weights)
     evidence = posterior.evidence + share * np.maximum(peak.scores - posterior.best_scores, 0)
     statistics = Statistics(
         batch.n,

@@ -18,6 +18,7 @@ from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.measurement import Measurement
 from aspire_orbit.workers import Workers
 
+_SETTLED, _SURE = 0.03, 0.95
 _SMALL_CHUNK, _SMALL_CHUNKS, _LARGE_CHUNK = 128, 32, 1024
 
 
@@ -41,6 +42,11 @@ class Half:
     @property
     def values(self) -> np.ndarray:
         return fourier_ball(*self.estimate.level).values_of(self.estimate.bands)
+
+    def is_moving(self, sure: float = _SETTLED) -> bool:
+        """Whether the map still changes by more than `_SETTLED`, or by `sure` if poses are sure."""
+        found = self.poses.confidence[self.poses.confidence > 0]
+        return self.change > (sure if len(found) and found.mean() > _SURE else _SETTLED)
 
     def reframed(self, rotation: np.ndarray, shift: np.ndarray) -> "Half":
         """With its map put in the given pose. The distribution is learned anew."""

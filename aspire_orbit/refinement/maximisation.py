@@ -14,6 +14,7 @@ from aspire_orbit.so3.symmetry import symmetrise
 
 _FIRST_SHIFT = 0.06  # Window lengths.
 _LEAST_SHIFT = 0.002
+_POOR_TURN = 0.04  # Radians.
 _PRIOR_BLUR = 0.25  # Radians.
 _UNIFORM_SHARE = 0.3
 
@@ -69,7 +70,8 @@ class Estimate:
         distribution = search_grid(len(self.bands) - 1).integrate(shares)
         variance = statistics.shift_power / max(statistics.shifts_determined, 1e-9)
         # A poor map finds no shifts, so their spread may fall only step by step.
-        least = max(self.shift_variance / 3, _LEAST_SHIFT**2)
+        is_poor = statistics.turn_variance > statistics.count * _POOR_TURN**2
+        least = max(self.shift_variance / 3 * is_poor, _LEAST_SHIFT**2)
         return replace(
             self,
             rounds=self.rounds + 1,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aspire_orbit.basis.fourier_ball import lattice, on_lattice
-from aspire_orbit.basis.grids import radial_function, to_fourier
+from aspire_orbit.basis.grids import radial_function, spectra_at
 from aspire_orbit.errors import InputError
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.intensity import read_blocks
@@ -57,7 +57,8 @@ def usable_boxes(
         kept = np.flatnonzero(gains)
         if len(kept):
             is_shared = all(transfer is transfers[0] for transfer in transfers)
-            boxes = block.boxes[kept].astype(np.float32, copy=False)
+            boxes = block.boxes if len(kept) == len(gains) else block.boxes[kept]
+            boxes = boxes.astype(np.float32, copy=False)
             boxes *= gains[kept, None, None, None]
             transfers = transfers[:1] if is_shared else transfers
             yield start + kept, boxes, [measurement.scaled(t, source) for t in transfers]
@@ -72,12 +73,12 @@ def load_particles(source: VolumeSource, measurement: Measurement, radius: int) 
     for kept, boxes, transfers in usable_boxes(source, measurement):
         transfer = on_lattice(np.array([crop.sample(each) for each in transfers]), radius)
         gain = transfer / (spectrum * measurement.noise_shape(transfer, numbers))
-        filtered.append(gain * on_lattice(to_fourier(crop.apply(boxes)), radius))
+        filtered.append(gain * spectra_at(crop.apply(boxes), lattice(radius)))
         weights.append(np.broadcast_to(gain * transfer, filtered[-1].shape))
         positions.append(kept)
     every = np.hstack(weights) if weights else spectrum
     shared = every[:, :1].copy() if (every == every[:, :1]).all() else every
-    return Particles(np.hstack(filtered), shared, np.concatenate(positions))
+    return Particles(np.ascontiguousarray(np.hstack(filtered)), shared, np.concatenate(positions))
 
 
 @dataclass(frozen=True)

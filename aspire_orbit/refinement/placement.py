@@ -41,7 +41,7 @@ def place(
 def _proposals(reference: Reference, batch: Particles, count: int) -> tuple[np.ndarray, np.ndarray]:
     """From the correlation with the map's spherical average: the mean shift, and `count` draws."""
     ball, spread = reference.model.ball, np.sqrt(reference.shift_variance)
-    axis = np.linspace(-1, 1, 9) * min(3 * spread, 0.3)
+    axis = np.linspace(-1, 1, 9 if count > 0 else 5) * min((3 if count > 0 else 2) * spread, 0.3)
     nodes = np.stack(np.meshgrid(axis, axis, axis), axis=-1).reshape(-1, 3)
     sphere = ball.values_of(ball.adopt(reference.template[:1])).real
     scores = 2 * _TEMPERING * (shift_phases(ball.waves, nodes).T @ (sphere * batch.filtered)).real

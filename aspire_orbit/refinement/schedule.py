@@ -15,10 +15,10 @@ from aspire_orbit.refinement.reference import FIRST_LEVEL, Level
 from aspire_orbit.source.measurement import Measurement
 
 _LEVELS = (FIRST_LEVEL, (10, 12), (14, 18), (19, 24))
-_SETTLED = 0.03
+_SETTLED_IF_SURE = 0.15  # Poses lose about the square of the map's error: 2%.
 _MOST_ROUNDS_A_STAGE = 12
 _ALLOWS_MORE = 0.5  # The FSC of the highest shells in use.
-_SHARP = 1.0  # Radians of phase that a rotation's error makes at Nyquist, at the ball's edge.
+_SHARP = 1.5  # Radians of phase that a rotation's error makes at Nyquist, at the ball's edge.
 
 
 def levels(measurement: Measurement, diameter: float) -> list[Level]:
@@ -47,11 +47,13 @@ class Progress:
         agreement, level = Agreement.of(self.halves), self.halves[0].estimate.level
         self._record(agreement)
         # A stage opens with the start's own last round, which has had its time.
-        is_moving = self.rounds_in_stage and max(half.change for half in self.halves) > _SETTLED
+        is_moving = self.rounds_in_stage and any(
+            half.is_moving(sure=_SETTLED_IF_SURE) for half in self.halves
+        )
         if not is_moving or self.rounds_in_stage >= _MOST_ROUNDS_A_STAGE:
             is_blunt = max(half.turn_error for half in self.halves) * np.pi * diameter / 2 > _SHARP
             is_allowed = min(agreement.outer_shells, agreement.shape) > _ALLOWS_MORE
-            if level != ladder[-1] and is_blunt and is_allowed:
+            if level != ladder[-1] and (is_blunt or level == ladder[0]) and is_allowed:
                 higher = ladder[ladder.index(level) + 1]
                 self.halves = [
                     replace(half, estimate=half.estimate.at(higher)) for half in self.halves

@@ -50,7 +50,8 @@ def search(
     template = reference.template[: grid.ell_max + 1]
     scores = grid.evaluate([t @ band for t, band in zip(template, bands, strict=False)])
     pulls = []
-    is_free = has_shifts(reference, precision)
+    # Past the first level shifts are known well enough to leave them to the polish.
+    is_free = reference.coarse is None and has_shifts(reference, precision)
     for axis in range(3 * is_free):
         slope = values * (-2j * np.pi * ball.waves[axis, :, None]).astype(np.complex64)
         slopes = ball.analyse(slope, grid.ell_max)
@@ -67,12 +68,12 @@ def search(
     masses = np.exp(scores.clip(-40, out=scores), out=scores)
     total = masses.sum(0)
     masses /= total
-    steps, variances = -shifts, np.zeros(len(shifts))
+    steps, variances = 0 * shifts, np.zeros(len(shifts))
     if is_free:
         means = np.array([np.einsum("gn,gn->n", masses, pull) for pull in pulls])
         steps = (means * np.sqrt(2 / precision)).T.clip(-0.3 / ball.radius, 0.3 / ball.radius)
         squares = np.array([np.einsum("gn,gn,gn->n", masses, pull, pull) for pull in pulls])
         variances = np.sum((squares - means**2) * 2 / precision, axis=0)
-    penalty = is_free * np.sum(shifts**2, axis=1) / (2 * reference.shift_variance)
+    penalty = np.sum(shifts**2, axis=1) / (2 * reference.shift_variance)
     best_scores = top - reference.log_prior[best] - penalty
     return GridPosterior(masses, best, best_scores, top + np.log(total) - penalty, steps, variances)

@@ -10,7 +10,6 @@ from aspire_orbit.refinement.maximisation import Estimate
 
 _AGREED = 0.9
 _MOMENTS_AGREED = 0.8
-_SETTLED = 0.03
 _MOST_ROUNDS = 30
 _CHUNKS = (2, 8, 32)
 _STARTS = ("moments", "random 1", "random 2", "mirror image")
@@ -47,7 +46,7 @@ def choose_starts(
             if name == "mirror image":
                 estimates = [_mirrored(half.estimate) for half in best]
             else:
-                estimates = [_scrambled(e, rng) if number else e for e in moment_maps]
+                estimates = [scrambled(e, rng) if number else e for e in moment_maps]
             halves, rounds = settle(sets, [Half.start(e) for e in estimates], chunks, tick)
             free = [half.log_likelihood for half in halves]
             if len(group) > 1:
@@ -74,16 +73,14 @@ def settle(
 ) -> tuple[list[Half], int]:
     """Rounds until each map stops changing, and how many the slower took."""
     current, rounds = dict(enumerate(halves)), 0
-    while rounds < _MOST_ROUNDS and (
-        moving := {i: h for i, h in current.items() if h.change > _SETTLED}
-    ):
+    while rounds < _MOST_ROUNDS and (moving := {i: h for i, h in current.items() if h.is_moving()}):
         current |= sets.run_round(moving, chunks)
         rounds += 1
         tick()
     return list(current.values()), rounds
 
 
-def _scrambled(estimate: Estimate, rng: np.random.Generator) -> Estimate:
+def scrambled(estimate: Estimate, rng: np.random.Generator) -> Estimate:
     """Each band in a random frame: the power of the map, and nothing of its shape."""
     frames = [np.linalg.qr(rng.standard_normal((len(band),) * 2))[0] for band in estimate.bands[1:]]
     bands = [frame @ band for frame, band in zip(frames, estimate.bands[1:], strict=True)]

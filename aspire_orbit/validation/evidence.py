@@ -53,19 +53,37 @@ class Evidence:
         # The whole map is solved apart from the halves, so it can fail where they do not.
         trust = np.minimum(trust, correlations(signal, halves[0] + halves[1]).clip(0) + 0.05)
         present, true = by_band(signal**2), by_band(moments.squares).clip(0)
-        true[0] = present[0]
-        correlation = np.sqrt(present * true) @ trust / np.sqrt(present.sum() * true.sum() + 1e-300)
+        true[0] = present[0] = max(present[0] - _ball_mean(signal[0] * judged[0]) ** 2, 0)
+        # Halves that agree on too weak a band may have found only a part of it.
+        overlap = np.sqrt(present * true) * trust * (present / (true + 1e-300)).clip(max=1) ** 0.2
+        correlation = overlap.sum() / np.sqrt(present.sum() * true.sum() + 1e-300)
 
         # Bands above the highest are taken to fall off as the last ones do.
-        last, before = true[-2:].sum(), true[-4:-2].sum()
+        last, before = true[1:][-2:].sum(), true[1:][-4:-2].sum()
         decay = min(last / (before + 1e-300), _SLOWEST_DECAY**2)
         coverage = true.sum() / (true.sum() + last * decay / (1 - decay) + 1e-300)
         if measurement is not None:
-            shell = int(JUDGED_FREQUENCY * measurement.crop.window)
-            surely_there = measurement.excess_power[: shell + 1][-1]
             held = by_band(np.diag(estimates.second).reshape(judged.shape)).sum()
-            coverage = min(coverage, held / surely_there if surely_there > max(held, 0) else 1)
+            coverage = min(coverage, _share_held(held, estimates, measurement, judged[0]))
         return cls(agreement, float(correlation), float(max(coverage, 0)))
+
+
+def _ball_mean(band_zero: np.ndarray) -> float:
+    """The coefficient along the constant on the ball, which a correlation ignores."""
+    shells = np.arange(1, len(band_zero) + 1)
+    return float(band_zero @ (np.sqrt(6) / np.pi * (-1) ** (shells + 1) / shells))
+
+
+def _share_held(
+    held: float, moments: MomentEstimates, measurement: Measurement, judged: np.ndarray
+) -> float:
+    """The power in the basis over what the boxes surely hold, both less the ball's mean."""
+    window, mean = measurement.crop.window, _ball_mean(moments.first[0] * judged) ** 2
+    outside = 1 - np.pi / 6 / (moments.frequencies[0, 0] * window) ** 3
+    # The boxes' own means were removed, and are back in the moments only if there is no transfer.
+    in_boxes = mean * outside if moments.transfer is None else mean / outside
+    there = measurement.excess_power[: int(JUDGED_FREQUENCY * window) + 1][-1] - in_boxes
+    return (held - mean) / there if there > max(held - mean, 0) else 1.0
 
 
 @dataclass(frozen=True)

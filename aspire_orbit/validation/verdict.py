@@ -42,6 +42,16 @@ class Findings:
     """The likelihood with the symmetry imposed over that without; one if none was."""
 
     @property
+    def is_too_uniform(self) -> bool:
+        return self.method != "bispectrum" and self.distribution._excess_power < _UNIFORM
+
+    @property
+    def has_free_spin(self) -> bool:
+        return (
+            self.method != "bispectrum" and not self.is_too_uniform and self.distribution._is_axial
+        )
+
+    @property
     def expected_correlation(self) -> float:
         """With the true map, below a quarter cycle a voxel."""
         if self.is_refined:
@@ -49,7 +59,8 @@ class Findings:
         # What a misfit costs is not derived but calibrated, on simulated wedges and shifts.
         unbiased = max(1 - 3.5 * self.misfit.unexplained**2, 0)
         sharp = 1 - 0.08 * max(self.misfit.scatter - 0.2, 0)
-        return float(self.correlation * (self.coverage * unbiased) ** 0.5 * sharp)
+        unique = 0.96 if self.has_free_spin else 1
+        return float(self.correlation * (self.coverage * unbiased) ** 0.5 * sharp * unique)
 
 
 def doubts(findings: Findings) -> list[str]:
@@ -80,7 +91,7 @@ def doubts(findings: Findings) -> list[str]:
 
 
 def _moment_causes(findings: Findings) -> list[str]:
-    distribution, misfit, causes = findings.distribution, findings.misfit, []
+    misfit, causes = findings.misfit, []
     refine = "Refine the poses (give the boxes, without --no-refine)"
     if findings.has_wedge and findings.method != "fit":
         return [f"--method {findings.method} does not model the missing wedge. Use --method fit."]
@@ -91,12 +102,12 @@ def _moment_causes(findings: Findings) -> list[str]:
             "One centred molecule does not explain the moments: the picks are off centre, or of "
             f"several kinds. {refine}."
         )
-    if findings.method != "bispectrum" and distribution._excess_power < _UNIFORM:
+    if findings.is_too_uniform:
         causes.append(
             "The orientations look too uniform for two moments to fix the map. "
             f"{refine}, or use --method bispectrum."
         )
-    elif findings.method != "bispectrum" and distribution._is_axial:
+    elif findings.has_free_spin:
         causes.append(
             "The particles have a free spin about the molecule's own axis, as membrane proteins "
             f"do, and two moments cannot fix such a map. {refine}."

@@ -1,0 +1,98 @@
+"""The cost of the moments: ratios to a yardstick taken in the same run, and peak memory."""
+
+import time
+
+import mrcfile
+import numpy as np
+from aspire.basis import FBBasis3D
+from common import ORBIT, data_set, measure, parser_for, row
+
+from aspire_orbit import (
+    FrequencyMarchingReconstructor,
+    MomentFitReconstructor,
+    SecondMomentSource,
+    SteerableFBBasis3D,
+    SubtomogramSource,
+    VolumeSimulation,
+)
+from aspire_orbit.basis.crop import resample
+from aspire_orbit.storage import read_map, write_particle_list
+
+
+def fastest(work, repeats=3):
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        seconds.append(time.perf_counter() - started)
+    return min(seconds)
+
+
+def papers_run(volume, n):
+    """The paper's largest run, simulation included, against its one unavoidable product."""
+
+    def run(ell_max, method):
+        basis = SteerableFBBasis3D(31, ell_max, 8)
+        simulation = VolumeSimulation(basis.expand(volume), n, paper_snr=0.5)
+        moments = SecondMomentSource(simulation, basis, simulation.noise_variance)
+        method(moments).estimate()
+        return moments
+
+    def product():
+        samples = np.random.default_rng(0).standard_normal((n, 1568))
+        return samples.T @ samples
+
+    ours, yardstick = fastest(lambda: run(13, FrequencyMarchingReconstructor)), fastest(product)
+    row("L = 13, R = 8, s", f"{ours:.2f}", f"{yardstick:.2f} (Yᵀ Y)", f"{ours / yardstick:.2f}")
+    moments = run(10, FrequencyMarchingReconstructor)
+    row(
+        "the fit at L = 10, s",
+        f"{fastest(lambda: MomentFitReconstructor(moments).estimate()):.2f}",
+        "",
+        "",
+    )
+
+
+def pass_over_files(folder):
+    star = folder / "particles.star"
+    source, paths = SubtomogramSource(star), sorted(folder.glob("*/[0-9]*.mrc"))
+    basis, theirs = SteerableFBBasis3D(source.L, 10, 8), FBBasis3D(source.L, 10)
+
+    def read():
+        for path in paths:
+            mrcfile.read(path)
+
+    ours = fastest(lambda: SecondMomentSource(SubtomogramSource(star), basis)) / source.n * 1e6
+    bare = fastest(read) / source.n * 1e6
+    row("the pass, µs a box", f"{ours:.0f}", f"{bare:.0f} (mrcfile.read)", f"{ours / bare:.2f}")
+    boxes = source.volumes[:128]
+    ours, slow = (
+        fastest(lambda b=b: b.evaluate_t(boxes)) / len(boxes) * 1e6 for b in (basis, theirs)
+    )
+    row("evaluate_t, µs a box", f"{ours:.0f}", f"{slow:.0f} (FBBasis3D)", f"1/{slow / ours:.0f}")
+
+
+def scaling(args, box, counts):
+    """Long lists name the same few hundred files again and again, so reads come from the cache."""
+    folder = data_set(args, args.map, f"-n {40 if box > 64 else 500} --snr 0.05 --box {box}")
+    names = [path.relative_to(folder).as_posix() for path in sorted(folder.glob("*/[0-9]*.mrc"))]
+    for n in counts:
+        star = folder / f"list_{n}.star"
+        write_particle_list(star, np.resize(names, n).tolist(), 16 if args.tiny else box, 10.0)
+        cost = measure([*ORBIT, "moments", star, "-o", folder / "moments.npz", "--overwrite"])
+        row(f"{box}³", n, f"{cost.wall:.1f}", f"{cost.cpu:.1f}", f"{cost.peak_gb:.2f}")
+
+
+def main():
+    args = parser_for(__doc__).parse_args()
+    row("what", "ours", "yardstick", "ratio")
+    papers_run(resample(read_map(args.map)[0][None], 31)[0], 500 if args.tiny else 50_000)
+    pass_over_files(data_set(args, args.map, "-n 5000 --snr 0.02"))
+    row("box", "n", "wall s", "CPU s", "peak GB")
+    sizes = {16: (10_000, 100_000), 32: (10_000, 100_000), 128: (500, 2500)}
+    for box, counts in ({16: (50,)} if args.tiny else sizes).items():
+        scaling(args, box, counts)
+
+
+if __name__ == "__main__":
+    main()
