@@ -58,6 +58,7 @@ def fit(moments: MomentEstimates, seed: int, quick: bool = False) -> Candidate:
         else:
             signals = [marched := march(whitened), mirror(marched)]
             signals += [random_start(whitened, rng) for _ in range(starts - 2)]
-        rounds = (10, 20) if quick else (15, 35)
+        # Marching from a fitted band 7 starts close, and steps cost most up there.
+        rounds = (10, 20) if quick or level > _LEVELS[-1] else (15, 35)
         candidates = sorted((descend(misfit, s, rounds) for s in signals), key=lambda c: c.misfit)
     return candidates[0]

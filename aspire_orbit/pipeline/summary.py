@@ -27,8 +27,8 @@ def summarise(
     moments, whitened = reconstructor.moments, reconstructor._whitened
     basis, record = moments._basis, moments._record
     measurement, (signal, *halves) = record.measurement, solved.signals
-    evidence = Evidence.of(whitened, measurement, signal, halves)
     is_refined = bool(solved.refinement)
+    evidence = Evidence.of(whitened, measurement, signal, halves, is_refined)
     findings = Findings(
         method,
         is_refined,

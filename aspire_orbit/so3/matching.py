@@ -82,4 +82,7 @@ def _climb(
         along = np.einsum("nij,ni->nj", axes, terms[:, 1:4]) / curvature
         step = np.einsum("nij,nj->ni", axes, np.clip(along, -longest_step, longest_step))
         rotations = rotations @ Rotation.from_rotvec(step).as_matrix()
+        # Newton's next step would be the square of this one. Hopeless starts are not waited for.
+        if abs(step[terms[:, 0] >= terms[:, 0].max() - 0.2 * abs(terms[:, 0].max())]).max() < 1e-6:
+            break
     return rotations, taylor_terms(rotations)[:, 0]

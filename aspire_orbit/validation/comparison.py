@@ -50,6 +50,7 @@ def compare(volume: Any, reference: Any) -> Comparison:
     spectra = (lattice_values(each / each.std(), ball.radius) for each in (moving, fixed))
     rotation, shift = register(ball, *spectra)
     aligned = pose_volume(moving, rotation, shift * size)
+    fixed = filter_boxes(fixed, wave_numbers(size) < size / 2)  # No turned map has the corners.
 
     inside = voxel_radii(size) <= size / 2 - 1
     smooth = filter_boxes(np.array([aligned, fixed]), wave_numbers(size) <= size / 4)

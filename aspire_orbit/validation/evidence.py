@@ -37,6 +37,7 @@ class Evidence:
         measurement: Measurement | None,
         signal: np.ndarray,
         halves: list[np.ndarray],
+        is_refined: bool,
     ) -> "Evidence":
         """From the whole map and the two aligned half maps, all `(H, R)`."""
         estimates, rows = moments.moments, band_of_rows(moments.ell_max)
@@ -54,6 +55,11 @@ class Evidence:
         trust = np.minimum(trust, correlations(signal, halves[0] + halves[1]).clip(0) + 0.05)
         present, true = by_band(signal**2), by_band(moments.squares).clip(0)
         true[0] = present[0] = max(present[0] - _ball_mean(signal[0] * judged[0]) ** 2, 0)
+        if is_refined:
+            # Shifts and the wedge inflate the moments' bands, so these are only a floor here, and
+            # what the halves' disagreement must have cost the map is put back instead.
+            true = np.maximum(0.5 * true, present / trust.clip(0.3) ** 2)
+            trust = trust**0.5
         # Halves that agree on too weak a band may have found only a part of it.
         overlap = np.sqrt(present * true) * trust * (present / (true + 1e-300)).clip(max=1) ** 0.2
         correlation = overlap.sum() / np.sqrt(present.sum() * true.sum() + 1e-300)

@@ -53,12 +53,10 @@ def main():
     with ThreadPoolExecutor(args.jobs) as pool:
         cc, reliable = np.concatenate(list(pool.map(judge, sets))).T
     good, bad = cc[reliable == 1], cc[reliable == 0]
-    print(
-        f"{len(good)} reliable, lowest cc {good.min(initial=1):.3f}; {len(bad)} unreliable, highest cc {bad.max(initial=0):.3f}"
-    )
-    print(
-        f"wrong verdicts: {np.sum(good < NEVER_RELIABLE_BELOW) + np.sum(bad > NEVER_UNRELIABLE_ABOVE)}"
-    )
+    print(f"{len(good)} reliable, lowest cc {good.min(initial=1):.3f}")
+    print(f"{len(bad)} unreliable, highest cc {bad.max(initial=0):.3f}")
+    wrong = np.sum(good < NEVER_RELIABLE_BELOW) + np.sum(bad > NEVER_UNRELIABLE_ABOVE)
+    print(f"wrong verdicts: {wrong}")
 
 
 if __name__ == "__main__":
