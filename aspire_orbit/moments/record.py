@@ -36,6 +36,23 @@ class Record:
     """`(k, 2)` starts and stops of the rows of that list that were read."""
     total_rows: int
 
+    def estimated_noise_variance(self) -> float:
+        """As measured or given, or else the variance of band 0, which no rotation moves."""
+        if self.measurement:
+            return self.measurement.noise_variance
+        if self.noise_variance is not None:
+            return float(self.noise_variance)
+        return float(self.sums.variances()[: self.basis.k_max[0]].mean().clip(0))
+
+    def has_signal(self) -> bool:
+        """Whether the two half sets have more in common than chance gives."""
+        counts = self.sums.counts
+        first, second = self.sums.first / counts.clip(1)[:, None]
+        products = first * second * np.sqrt(counts.prod()) / (self.sums.variances().clip(0) + 1e-30)
+        # Uniform rotations leave only band 0 in the mean, so it is also tested alone.
+        sphere = products[: self.basis.k_max[0]]
+        return any(part.sum() > 6 * np.sqrt(len(part)) for part in (sphere, products))
+
     def describe_missing(self) -> str:
         """Which rows no shard covered, or nothing if the moments are whole."""
         edges = np.r_[0, self.ranges.ravel(), self.total_rows].reshape(-1, 2)

@@ -17,7 +17,8 @@ from aspire_orbit.basis.fourier_bessel import FourierBessel
 from aspire_orbit.checkpoint import Checkpoint, digest
 from aspire_orbit.errors import InputError, OrbitWarning
 from aspire_orbit.moments.accumulate import accumulate
-from aspire_orbit.moments.estimates import MomentEstimates, measurement_matrices, pad_matrix
+from aspire_orbit.moments.estimates import MomentEstimates
+from aspire_orbit.moments.estimator import Estimator
 from aspire_orbit.moments.record import Record, load_record, merge_records, save_record
 from aspire_orbit.moments.sums import Sums
 from aspire_orbit.source.base import VolumeSource
@@ -165,15 +166,7 @@ class SecondMomentSource:
     @property
     def noise_variance(self) -> float:
         """Of a voxel, or of a coefficient, in the units of the input."""
-        record = self._record
-        if record.measurement:
-            return record.measurement.noise_variance
-        if record.noise_variance is not None:
-            return float(record.noise_variance)
-        shells, n = slice(self._basis.k_max[0]), record.sums.counts.sum()
-        squares = np.trace(record.sums.second[:, shells, shells].sum(0))
-        scatter = squares - np.sum(record.sums.first[:, shells].sum(0) ** 2) / n
-        return max(0.0, float(scatter / (max(n - 1, 1) * shells.stop)))
+        return self._record.estimated_noise_variance()
 
     @property
     def first_moment(self) -> Coef:
@@ -195,7 +188,7 @@ class SecondMomentSource:
     def _set(self, record: Record) -> None:
         self._record, self._basis, self.pixel_size = record, record.basis, record.pixel_size
         self._halves = [0, 1]
-        self._matrices: dict[int, tuple[np.ndarray | None, np.ndarray]] = {}
+        self._estimator = Estimator(record)
 
     @property
     def _unit(self) -> float:
@@ -203,63 +196,13 @@ class SecondMomentSource:
         measurement = self._record.measurement
         return abs(measurement.intensity.spread) if measurement else 1.0
 
-    @property
-    def _noise_tolerance(self) -> float:
-        if self._record.noise_variance is not None:
-            return 0.0
-        measurement = self._record.measurement
-        # Inside a mask, the noise could only be measured next to the particle.
-        return 0.3 if measurement and len(measurement.noise.envelope) else 0.1
-
     def _coef(self, signal: np.ndarray) -> Coef:
         """A `(H, R)` signal in the units of the sums, as coefficients in the input's."""
         return as_coef(self.basis, signal[self._basis.present] * self._unit, self.pixel_size)
 
-    def _has_signal(self) -> bool:
-        """Whether the two half sets have more in common than chance gives."""
-        sums = self._record.sums
-        means = sums.first / sums.counts.clip(1)[:, None]
-        n = sums.counts.sum()
-        variances = np.einsum("hii->i", sums.second) / n - (sums.first.sum(0) / n) ** 2
-        products = means[0] * means[1] * np.sqrt(sums.counts.prod()) / (variances + 1e-30)
-        # Uniform rotations leave only band 0 in the mean, so it is also tested alone.
-        sphere = products[: self._basis.k_max[0]]
-        return any(part.sum() > 6 * np.sqrt(len(part)) for part in (sphere, products))
-
     def _estimates(self, ell_max: int | None = None) -> MomentEstimates:
         """Up to a band, in the units of the sums."""
-        if self.n == 0:
-            raise InputError("a half set has no usable boxes: give more particles")
-        basis, sums, measurement = self._basis, self._record.sums, self._record.measurement
-        rows = (min(basis.ell_max, ell_max or basis.ell_max) + 1) ** 2
-        present = basis.present[:rows]
-        count = int(present.sum())
-        first = sums.first[self._halves].sum(0)[:count] / self.n
-        second = sums.second[self._halves, :count, :count].sum(0) / self.n
-        if measurement is None:
-            transfer, noise = None, self.noise_variance * np.eye(count)
-        else:
-            if count not in self._matrices:
-                self._matrices[count] = measurement_matrices(basis, measurement, count)
-            transfer, noise = self._matrices[count]
-        if measurement and transfer is None:
-            # With a transfer matrix, the lost mean of each box is part of that matrix.
-            working = measurement.crop.working / basis.crop.working
-            level = np.full((1, *(basis.crop.working,) * 3), measurement.solvent * working**1.5)
-            offset = basis.octants.expand(level)[0, :count]
-            second += np.outer(first - offset, first - offset) - np.outer(first, first)
-            first = first - offset
-        padded_first = np.zeros(present.shape)
-        padded_first[present] = first
-        return MomentEstimates(
-            self.n,
-            padded_first,
-            pad_matrix(second - noise, present),
-            pad_matrix(noise, present),
-            self._noise_tolerance,
-            None if transfer is None else pad_matrix(transfer, present),
-            basis.frequencies[:rows],
-        )
+        return self._estimator.estimate(self._halves, ell_max or self._basis.ell_max)
 
 
 def _checked(given: Any, noise_variance: float | None) -> FourierBessel:

@@ -46,6 +46,11 @@ class Sums:
         self.outliers += other.outliers
         self.skipped += other.skipped
 
+    def variances(self) -> np.ndarray:
+        """Of each coefficient, over both halves."""
+        n = self.counts.sum()
+        return (np.einsum("hii->i", self.second) - self.first.sum(0) ** 2 / n) / max(n - 1, 1)
+
     def to_arrays(self) -> dict[str, Any]:
         lower = np.tri(self.first.shape[1], dtype=bool)
         return {

@@ -39,7 +39,7 @@ def save_moments(
     checkpoint.unlink(missing_ok=True)
     measurement = moments._record.measurement
     dark = [DARK_PROTEIN] if measurement and measurement.is_dark else []
-    return moments.n, dark + notes(source, moments, is_refined=True)
+    return moments.n, dark + notes(source, moments, moments._record.sums.skipped, is_refined=True)
 
 
 def check_moments_name(path: Path) -> None:

@@ -171,7 +171,10 @@ class _Job:
                     solved = from_moments(type(reconstructor), moments, group, self.seed, workers)
             with _timed(self.timings, "validate"):
                 summary = summarise(solved, reconstructor, self.method, self.symmetry)
-        summary["warnings"] += notes(source, moments, refiner is not None)
+        summary["skipped"] = summary["skipped"] + (
+            refiner._unreadable_transfers() if refiner else []
+        )
+        summary["warnings"] += notes(source, moments, summary["skipped"], refiner is not None)
         summary["warnings"] += filter(None, [moments._record.describe_missing()])
         summary |= {
             "input": source and source._name,

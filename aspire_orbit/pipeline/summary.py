@@ -33,7 +33,7 @@ def summarise(
         method,
         is_refined,
         moments.n,
-        has_signal=moments._has_signal(),
+        has_signal=record.has_signal(),
         is_dark=bool(measurement and measurement.is_dark),
         has_wedge=bool(measurement and _missing_share(measurement) > 0.02),
         correlation=evidence.correlation,
@@ -76,7 +76,9 @@ def summarise(
     }
 
 
-def notes(source: VolumeSource | None, moments: SecondMomentSource, is_refined: bool) -> list[str]:
+def notes(
+    source: VolumeSource | None, moments: SecondMomentSource, skipped: list[str], is_refined: bool
+) -> list[str]:
     """What the user should know of the input. None of it makes the map unreliable."""
     record, found = moments._record, []
     measurement, sums = record.measurement, record.sums
@@ -87,8 +89,8 @@ def notes(source: VolumeSource | None, moments: SecondMomentSource, is_refined: 
                 "The boxes were turned when they were cut, so their wedges differ, but they were "
                 "treated alike. Give a list with rlnCtfImage, and no --tilt-range."
             )
-    if sums.skipped:
-        found.append(f"{len(sums.skipped)} bad boxes were skipped. The first: {sums.skipped[0]}")
+    if skipped:
+        found.append(f"{len(skipped)} bad boxes were skipped. The first: {skipped[0]}")
     if sums.outliers:
         found.append(
             f"{sums.outliers} gross outliers, such as gold beads or empty boxes, were left out."

@@ -112,6 +112,16 @@ class PoseRefiner:
         """`(n,)` the posterior probability near each pose. Zero for a box that was left out."""
         return self._result.poses.confidence
 
+    def _unreadable_transfers(self) -> list[str]:
+        """Why boxes that the pass could use were skipped here, which reads their CTF volumes."""
+        problems = []
+        for position in np.flatnonzero(self.confidence == 0).tolist():
+            try:
+                self._measurement.transfer_of(self.src, position)
+            except InputError as error:
+                problems.append(str(error))
+        return problems
+
     def _volume(self, values: np.ndarray) -> Volume:
         return as_volume(values * np.float32(self.moments._unit), self.src.pixel_size)
 
@@ -152,7 +162,7 @@ class PoseRefiner:
             return Estimate.start(level, split_bands(signal))
 
         maps = list(self._workers.local.map(moment_map, (0, 1)))
-        has_signal = self.moments._has_signal()
+        has_signal = self.moments._record.has_signal()
         contest = choose_starts(sets, maps, self._group, has_signal, self._seed, bar.update)
         return Progress(contest.halves, contest.chunks, contest.starts, contest.winners)
 

@@ -19,7 +19,6 @@ _SCALARS: dict[str, Any] = {
     "transfer_scale": float,
     "transfer_spread": float,
     "noise_variance": float,
-    "noise_is_given": bool,
     "solvent": float,
     "is_dark": bool,
 }
@@ -46,7 +45,6 @@ class Measurement:
     """The share of the power of W in which particles differ from each other."""
     noise_variance: float
     """Of a voxel, in the units of the input."""
-    noise_is_given: bool
     solvent: float
     """The level outside the particle in a normalised, cropped box."""
     is_dark: bool

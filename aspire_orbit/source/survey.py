@@ -73,7 +73,6 @@ def survey(
         transfer_scale=scale,
         transfer_spread=spread,
         noise_variance=float(variance),
-        noise_is_given=noise_variance is not None,
         solvent=solvent,
         is_dark=_is_dark(boxes, radius, transfer),
     )

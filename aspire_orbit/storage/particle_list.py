@@ -74,16 +74,6 @@ class ParticleList:
         """Whether the particles have CTF volumes."""
         return self._transfers is not None
 
-    @property
-    def transfer_ids(self) -> np.ndarray:
-        """(n,) equal where particles name the same CTF, also across subsets; all 0 with none."""
-        return self._transfers.ids if self._transfers else np.zeros(self.n, int)
-
-    @property
-    def shares_transfer(self) -> bool:
-        """Whether all particles name one CTF volume."""
-        return self.has_transfer and bool((self.transfer_ids == self.transfer_ids[:1]).all())
-
     def describe(self, index: int) -> str:
         """A particle's file and row, for messages."""
         return self._name(self._boxes, index)

@@ -43,7 +43,8 @@ def test_the_guides_relion_commands(tomo_run, tmp_path):
     script = script.replace("diameter 300", "diameter 220")
     subprocess.run(["bash", "-ec", script], cwd=tmp_path, check=True, capture_output=True)
     theirs, ours = (
-        storage.read_map(tmp_path / name)[0] for name in ("refine/run_it001_class001.mrc", "out/map.mrc")
+        storage.read_map(tmp_path / name)[0]
+        for name in ("refine/run_it001_class001.mrc", "out/map.mrc")
     )
     assert (theirs * ours).sum() > 0.9 * ((theirs**2).sum() * (ours**2).sum()) ** 0.5
 
@@ -62,4 +63,7 @@ def test_the_guides_relion_commands(tomo_run, tmp_path):
 def test_benchmark(name, last_row, tmp_path):
     storage.write_map(tmp_path / "phantom.mrc", molecule(), 10)
     script = ROOT / f"examples/benchmarks/{name}.py"
-    assert last_row in python(script, "phantom.mrc", "-o", "work", "--tiny", cwd=tmp_path).splitlines()[-1]
+    assert (
+        last_row
+        in python(script, "phantom.mrc", "-o", "work", "--tiny", cwd=tmp_path).splitlines()[-1]
+    )

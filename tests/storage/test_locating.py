@@ -83,7 +83,7 @@ def test_shared_ctf_moves_with_its_boxes(tmp_path):
     write_boxes(tmp_path, [*NAMES, "ctf.mrc"])
     names = [f"/gone/{name}" for name in NAMES]
     particles = open_particles(write_list(tmp_path / "p.star", names, CtfImage="/gone/ctf.mrc"))
-    assert particles.shares_transfer
+    assert particles.read_transfer(0) is particles.read_transfer(particles.n - 1)
 
 
 def test_ctf_from_another_base_is_reported(tmp_path):

@@ -117,7 +117,7 @@ def test_ctf_layouts(tmp_path, size, layout):
     transfer = particles.read_transfer(0)
     np.testing.assert_allclose(transfer, half, atol=0.05)
     assert particles.premultiplied == (layout == "weights")
-    assert particles.shares_transfer
+    assert particles.read_transfer(0) is particles.read_transfer(particles.n - 1)
     assert particles.read_transfer(1) is transfer
     assert not transfer.flags.writeable
 
@@ -127,9 +127,8 @@ def test_ctfs_of_their_own(tmp_path, names):
     ctfs = [names[0], names[1], names[0]]
     particles = open_particles(write_list(tmp_path / "p.star", names, flagged, CtfImage=ctfs))
     assert particles.premultiplied
-    assert not particles.shares_transfer
-    assert particles.take([0, 2]).shares_transfer
-    assert particles.take([1]).transfer_ids[0] == particles.transfer_ids[1]
+    assert particles.read_transfer(0) is not particles.read_transfer(1)
+    assert particles.read_transfer(0) is particles.take([2]).read_transfer(0)
 
 
 @pytest.mark.filterwarnings("ignore:Data array contains NaN")
