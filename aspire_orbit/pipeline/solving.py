@@ -39,7 +39,9 @@ def from_moments(
     workers: Workers,
 ) -> Solved:
     """The whole set and each half are solved apart, and then turned into one frame."""
-    parts = [method(part, seed=seed) for part in (moments, moments.half(0), moments.half(1))]
+    # The same random starts could make the halves agree on what the data leave open.
+    sets = moments, moments.half(0), moments.half(1)
+    parts = [method(part, seed=seed + number) for number, part in enumerate(sets)]
     moments._estimates()  # Builds the matrices that all three share.
     solutions = []
     with workers.bar("Solving", len(parts), " maps") as bar:

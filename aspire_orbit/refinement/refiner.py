@@ -158,7 +158,9 @@ class PoseRefiner:
         self.moments._estimates(level[1])  # Builds the matrices that both halves share.
 
         def moment_map(half: int) -> Estimate:
-            signal = self._reconstructor(self.moments.half(half), seed=self._seed)._rough(level[1])
+            signal = self._reconstructor(self.moments.half(half), seed=self._seed + half)._rough(
+                level[1]
+            )
             return Estimate.start(level, split_bands(signal))
 
         maps = list(self._workers.local.map(moment_map, (0, 1)))

@@ -57,9 +57,11 @@ class Findings:
         if self.is_refined:
             return self.correlation
         # What a misfit costs is not derived but calibrated, on simulated wedges and shifts.
-        unbiased = max(1 - 3.5 * self.misfit.unexplained**2, 0)
+        # Noisy half maps explain less too, and `correlation` has paid for that already.
+        bias = max(self.misfit.unexplained - 1.5 * (1 - self.correlation), 0)
+        unbiased = max(1 - 3.5 * bias**2, 0)
         sharp = 1 - 0.08 * max(self.misfit.scatter - 0.2, 0)
-        unique = 0.96 if self.has_free_spin else 1
+        unique = 0.98 if self.has_free_spin else 1
         return float(self.correlation * (self.coverage * unbiased) ** 0.5 * sharp * unique)
 
 
