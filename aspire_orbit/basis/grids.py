@@ -57,6 +57,20 @@ def spectra_at(
     return shift_phases(waves, centre if shifts is None else centre + shifts) * values.T
 
 
+def spectral_variance(boxes: np.ndarray) -> np.ndarray:
+    """The variance between boxes of `to_fourier`, at each frequency."""
+    mean, total = (
+        boxes.mean(0),
+        np.zeros((*boxes.shape[1:3], 2 * (boxes.shape[3] // 2 + 1)), np.float32),
+    )
+    for box in boxes:
+        total += (
+            fft.rfftn((box - mean).astype(np.float32, copy=False), norm="ortho").view(np.float32)
+            ** 2
+        )
+    return (total[..., ::2] + total[..., 1::2]) / (len(boxes) - 1)
+
+
 def from_fourier(spectra: np.ndarray) -> np.ndarray:
     shape = (spectra.shape[-2],) * 3
     return fft.fftshift(fft.irfftn(spectra, shape, BOX_AXES, norm="ortho"), BOX_AXES)

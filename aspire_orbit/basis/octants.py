@@ -14,6 +14,8 @@ from aspire_orbit.basis.bessel import radial_values
 from aspire_orbit.so3.bands import band_slice, orders
 from aspire_orbit.so3.harmonics import real_harmonics
 
+_CACHED_BOXES = 8
+
 
 class OctantTransform:
     """Products with the `(voxels, count)` matrix B of basis functions on a ball in a box."""
@@ -79,8 +81,11 @@ class OctantTransform:
     def _fold(self, boxes: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
         flat = boxes.reshape(len(boxes), self.size**3).astype(self.dtype, copy=False)
         folded = np.empty((len(flat), *self._voxels.shape), self.dtype)
-        for box, parts in zip(flat, folded, strict=True):  # One box at a time stays in cache.
-            np.matmul(self._signs, box.take(self._voxels, mode="wrap"), out=parts)
+        for start in range(0, len(flat), _CACHED_BOXES):
+            few = slice(start, start + _CACHED_BOXES)
+            np.matmul(
+                self._signs, flat[few].take(self._voxels, axis=1, mode="wrap"), out=folded[few]
+            )
         coefficients = np.empty((len(flat), self.count), self.dtype)
         for parity, (columns, matrix) in enumerate(zip(self._columns, matrices, strict=True)):
             coefficients[:, columns] = folded[:, parity] @ matrix.T

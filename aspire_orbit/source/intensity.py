@@ -30,18 +30,18 @@ def read_blocks(source: VolumeSource) -> Iterator[Block]:
     """All boxes, a few megabytes at a time. A bad box stops this unless the source skips them."""
     for part in source._blocks():
         boxes, problems = part._read()
-        spreads, peaks = np.zeros((2, part.n))
+        flat = boxes.reshape(part.n, -1)
         with np.errstate(invalid="ignore", over="ignore"):
-            for position, box in enumerate(boxes.reshape(part.n, -1)):
-                box -= np.einsum("i->", box) / len(box)
-                power = box @ box
-                if not 1e-20 < power < 1e30:  # Past float32's range, or not a number.
-                    power = box.astype(float) @ box.astype(float)
-                if not np.isfinite(power):
-                    box[:], problems[position] = 0, part._not_finite(position)
-                elif power > 0:
-                    spreads[position] = np.sqrt(power / len(box))
-                    peaks[position] = max(box.max(), -box.min()) / spreads[position]
+            flat -= np.einsum("ni->n", flat)[:, None] / flat.shape[1]
+            powers = np.vecdot(flat, flat).astype(float)
+            # These are past float32's range, or not numbers at all.
+            for position in np.flatnonzero(~((powers > 1e-20) & (powers < 1e30))).tolist():
+                powers[position] = np.sum(np.square(flat[position], dtype=float))
+                if not np.isfinite(powers[position]):
+                    flat[position] = powers[position] = 0
+                    problems[position] = part._not_finite(position)
+        spreads = np.sqrt(powers / flat.shape[1])
+        peaks = np.maximum(flat.max(1), -flat.min(1)) / np.where(spreads > 0, spreads, 1)
         if problems and not source._skip_bad:
             raise InputError(problems[min(problems)])
         yield Block(part, boxes, spreads, peaks, problems)

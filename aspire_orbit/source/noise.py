@@ -9,7 +9,7 @@ from aspire_orbit.basis.grids import (
     radial_function,
     shell_means,
     soft_ball,
-    to_fourier,
+    spectral_variance,
     voxel_radii,
     wave_numbers,
 )
@@ -92,7 +92,7 @@ def _is_noisy_inside(boxes: np.ndarray, radius: float) -> bool:
     window, radii = soft_ball(size, radius, radius / 2), voxel_radii(size)
     probes = np.array([(window * np.sinc(2 * f * radii)).ravel() for f in (0.2, 0.25, 0.3)])
     spherical = np.var(boxes.reshape(len(boxes), -1) @ probes.T, axis=0) / np.sum(probes**2, 1)
-    power = shell_means(np.var(to_fourier(boxes * window), axis=0)) / np.mean(window**2)
+    power = shell_means(spectral_variance(boxes * window)) / np.mean(window**2)
     return bool(spherical.mean() > 0.4 * power[size // 4])
 
 
@@ -104,7 +104,7 @@ def noise_spectrum(boxes: np.ndarray, radius: float, envelope: np.ndarray) -> np
     window = 1 - soft_ball(size, radius + 1.5, 3)
     fading = boxes.var(0, ddof=1) / rim_variance(boxes, envelope) if len(envelope) else 1
     share = np.mean(window**2 * fading)
-    spectrum = shell_means(np.var(to_fourier(boxes * window), axis=0, ddof=1)) / share
+    spectrum = shell_means(spectral_variance(boxes * window)) / share
     spectrum[0] = spectrum[1]
     # White noise is known far better as one number than shell by shell.
     samples = 2 * np.pi * np.arange(len(spectrum)).clip(1) ** 2 * n * share

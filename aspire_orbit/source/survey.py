@@ -6,7 +6,7 @@ Every shard of a data set takes the same sample, so all of them treat boxes alik
 import numpy as np
 
 from aspire_orbit.basis.crop import Crop
-from aspire_orbit.basis.grids import shell_means, to_fourier, voxel_radii
+from aspire_orbit.basis.grids import shell_means, spectral_variance, to_fourier, voxel_radii
 from aspire_orbit.errors import InputError
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.intensity import Intensity, read_blocks
@@ -37,8 +37,7 @@ def survey(
     count = min(source.n, SAMPLE_SIZE, max(32, _SAMPLE_VOXELS // crop.working**3))
     sample = source[np.sort(np.random.default_rng(0).choice(source.n, count, replace=False))]
     boxes, intensity, kept, outer_variance = _normalised(sample, crop, diameter, invert)
-    spectra = to_fourier(boxes)
-    power = np.var(spectra, axis=0)
+    power, mean = spectral_variance(boxes), boxes.mean(0)
 
     transfer, scale, spread = None, 1.0, 0.0
     if wedge is None and source._has_transfer:
@@ -61,14 +60,14 @@ def survey(
     shape = (0.0, 0.0) if transfer is None else fit_shape(power, transfer, source._premultiplied)
 
     outside = voxel_radii(crop.working) >= radius
-    solvent = float(boxes.mean(0)[outside].mean())
+    solvent = float(mean[outside].mean())
     return Measurement(
         crop,
         intensity,
         NoiseModel(spectrum, *shape, envelope),
         wedge,
         transfer,
-        _excess_power(power + abs(spectra.mean(0)) ** 2, spectrum, len(boxes)),
+        _excess_power(power + abs(to_fourier(mean)) ** 2, spectrum, len(boxes)),
         transfer_origin="none" if transfer is None else origin,
         transfer_scale=scale,
         transfer_spread=spread,
@@ -85,7 +84,7 @@ def _normalised(
     outside = np.flatnonzero(voxel_radii(sample.L) >= diameter / 2)
     parts = []
     for block in read_blocks(sample):
-        outer = block.boxes.reshape(len(block.boxes), -1)[:, outside]
+        outer = block.boxes.reshape(len(block.boxes), -1).take(outside, axis=1)
         outer /= np.where(block.spreads > 0, block.spreads, 1).astype(outer.dtype)[:, None]
         parts.append((crop.apply(block.boxes), block.spreads, block.peaks, outer.var(1)))
     boxes, spreads, peaks, outer_variances = map(np.concatenate, zip(*parts, strict=True))

@@ -88,7 +88,7 @@ def report(args, label, stars, options, is_symmetric=False):
 def main():
     parser = parser_for(__doc__)
     parser.add_argument("--symmetric-map", type=Path, help="its rows are left out without it")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     args = parser.parse_args()
     seeds = args.seeds[:1] if args.tiny else args.seeds
     row("data", "options", "cc", "median pose error, °", "reliable", "wall s", "CPU s", "peak GB")

@@ -2,11 +2,9 @@
 
 import argparse
 import json
-import os
 import shlex
 import subprocess
 import sys
-import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +13,16 @@ from aspire_orbit.storage import read_map
 
 ORBIT = [sys.executable, "-m", "aspire_orbit"]
 TOMO = "--snr 0.05 --wedge 60 --shift 1 --coloured"
+
+# A child's peak memory starts at its parent's, so a small process stands in between.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
+sys.exit(status)
+"""
 
 
 @dataclass
@@ -26,17 +34,12 @@ class Cost:
 
 def measure(command, cwd=None) -> Cost:
     """Run a program to its end. Its start-up is part of the cost."""
-    started = time.perf_counter()
-    process = subprocess.Popen(
-        list(map(str, command)), cwd=cwd, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
-    )
-    errors = process.stderr.read()
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        sys.exit(f"{command} failed:\n{errors.decode()[-2000:]}")
-    peak = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-    return Cost(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, peak)
+    launch = [sys.executable, "-c", _LAUNCHER, *map(str, command)]
+    done = subprocess.run(launch, cwd=cwd, capture_output=True, text=True, check=False)
+    if done.returncode:
+        sys.exit(f"{command} failed:\n{done.stderr[-2000:]}")
+    wall, cpu, peak = map(float, done.stdout.split())
+    return Cost(wall, cpu, peak / (1e9 if sys.platform == "darwin" else 1e6))
 
 
 def parser_for(description: str) -> argparse.ArgumentParser:
