@@ -16,6 +16,7 @@ from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.source.measurement import Measurement
 from aspire_orbit.validation.comparison import FSC_THRESHOLD, last_shell
 from aspire_orbit.validation.evidence import Evidence
+from aspire_orbit.validation.orientations import Orientations
 from aspire_orbit.validation.verdict import Findings, doubts
 
 _DIFFERENT_WEDGES = 0.15
@@ -39,7 +40,7 @@ def summarise(
         correlation=evidence.correlation,
         coverage=evidence.coverage,
         misfit=solved.misfit,
-        distribution=solved.distribution,
+        orientations=Orientations.of(whitened, solved.distribution),
         has_weak_band_one=whitened.power[1, 1] < 0.05 * whitened.power[2:, 1].max(),
         self_similarity=0 if is_refined else self_similarity(split_bands(signal)),
         symmetry=symmetry,

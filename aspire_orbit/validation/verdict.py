@@ -2,15 +2,14 @@
 
 from dataclasses import dataclass
 
-from aspire_orbit.abinitio.distribution import OrientationDistribution
 from aspire_orbit.validation.evidence import Misfit
+from aspire_orbit.validation.orientations import Orientations
 
 RELIABLE_CORRELATION = 0.9
 DARK_PROTEIN = (
     "The protein is dark, so the map has inverted contrast. Run again with --invert "
     "(or without it, if it was given)."
 )
-_UNIFORM = 0.1  # Σ ‖P_l‖² of the low bands, above chance. Gaussian angles of 1 radian give 0.9.
 _SYMMETRIC = 0.8
 _BIASED = 0.15
 _OFF_CENTRE = 0.6
@@ -33,23 +32,13 @@ class Findings:
     """`Evidence.correlation`."""
     coverage: float
     misfit: Misfit
-    distribution: OrientationDistribution
+    orientations: Orientations
     has_weak_band_one: bool
     """Whether it is far from rank 3, measured against the other bands."""
     self_similarity: float
     symmetry: str
     symmetry_fit: float
     """The likelihood with the symmetry imposed over that without; one if none was."""
-
-    @property
-    def is_too_uniform(self) -> bool:
-        return self.method != "bispectrum" and self.distribution._excess_power < _UNIFORM
-
-    @property
-    def has_free_spin(self) -> bool:
-        return (
-            self.method != "bispectrum" and not self.is_too_uniform and self.distribution._is_axial
-        )
 
     @property
     def expected_correlation(self) -> float:
@@ -61,7 +50,7 @@ class Findings:
         bias = max(self.misfit.unexplained - 1.5 * (1 - self.correlation), 0)
         unbiased = max(1 - 3.5 * bias**2, 0)
         sharp = 1 - 0.08 * max(self.misfit.scatter - 0.2, 0)
-        unique = 0.98 if self.has_free_spin else 1
+        unique = 0.98 if self.orientations.have_free_spin and self.method != "bispectrum" else 1
         return float(self.correlation * (self.coverage * unbiased) ** 0.5 * sharp * unique)
 
 
@@ -104,12 +93,12 @@ def _moment_causes(findings: Findings) -> list[str]:
             "One centred molecule does not explain the moments: the picks are off centre, or of "
             f"several kinds. {refine}."
         )
-    if findings.is_too_uniform:
+    if findings.method != "bispectrum" and findings.orientations.are_uniform:
         causes.append(
             "The orientations look too uniform for two moments to fix the map. "
             f"{refine}, or use --method bispectrum."
         )
-    elif findings.has_free_spin:
+    elif findings.method != "bispectrum" and findings.orientations.have_free_spin:
         causes.append(
             "The particles have a free spin about the molecule's own axis, as membrane proteins "
             f"do, and two moments cannot fix such a map. {refine}."

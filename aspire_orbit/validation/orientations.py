@@ -1,0 +1,44 @@
+"""What the first moment alone says of the orientations.
+
+Band l of the mean is P_l X_l. So it shows what P_l is like even where the map, and the
+distribution solved with it, are wrong.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aspire_orbit.abinitio.distribution import OrientationDistribution
+from aspire_orbit.abinitio.whitening import WhitenedMoments
+from aspire_orbit.so3.bands import split_bands
+
+_BANDS = 4
+_UNIFORM = 0.1  # Σ ‖P_l‖² of the low bands, above chance. Gaussian angles of 1 radian give 0.9.
+_NEGLIGIBLE = 0.05
+
+
+@dataclass(frozen=True)
+class Orientations:
+    """The two kinds of distribution that two moments cannot solve."""
+
+    are_uniform: bool
+    have_free_spin: bool
+    """About the molecule's own axis."""
+
+    @classmethod
+    def of(cls, moments: WhitenedMoments, solved: OrientationDistribution) -> "Orientations":
+        total = beyond_rank_one = off_axis = power = 0.0
+        bands = split_bands(moments.whiten(moments.first))[1 : _BANDS + 1]
+        for band, mean in enumerate(bands, 1):
+            shells = moments.present[band].sum()
+            chance = (moments.noise_share + moments.power[band, :shells]).sum() / moments.moments.n
+            squares = np.sum(mean**2)
+            total += squares - (2 * band + 1) * chance
+            off_axis += squares - np.sum(mean[band] ** 2) - 2 * band * chance
+            beyond_rank_one += squares - np.linalg.norm(mean, 2) ** 2 - 2 * band * chance
+            power += moments.power[band].sum() / len(bands)
+        if total < _UNIFORM * power or solved._excess_power < _UNIFORM:
+            return cls(True, False)
+        # Either kind of free spin leaves P_l of rank 1; the one about z leaves only m = 0.
+        is_axial = beyond_rank_one < _NEGLIGIBLE * total and off_axis > 2 * _NEGLIGIBLE * total
+        return cls(False, bool(is_axial) or solved._is_axial)
