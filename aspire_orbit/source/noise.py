@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+from scipy import fft
 
 from aspire_orbit.basis.grids import (
     radial_function,
@@ -110,7 +111,21 @@ def noise_spectrum(boxes: np.ndarray, radius: float, envelope: np.ndarray) -> np
     samples = 2 * np.pi * np.arange(len(spectrum)).clip(1) ** 2 * n * share
     level = np.average(spectrum, weights=samples)
     is_white = abs(spectrum - level) <= level * (4 / np.sqrt(samples) + 0.01)
-    return np.full_like(spectrum, level) if is_white[2:].all() else spectrum
+    if is_white[2:].all():
+        return np.full_like(spectrum, level)
+    return _sharpened(spectrum, window * np.sqrt(fading))
+
+
+def _sharpened(blurred: np.ndarray, window: np.ndarray) -> np.ndarray:
+    """Undo how a window flattens a spectrum, which would leave noise to pass for signal."""
+    overlap = fft.irfftn(abs(fft.rfftn(window)) ** 2, window.shape)
+    spectrum, numbers = blurred, wave_numbers(len(window))
+    for _ in range(3):
+        covariance = fft.irfftn(radial_function(spectrum, numbers), window.shape)
+        expected = shell_means(fft.rfftn(covariance * overlap / overlap.flat[0]).real)
+        spectrum = spectrum * (blurred / expected.clip(1e-30)).clip(0.8, 1.25)
+        spectrum[0] = spectrum[1]
+    return spectrum
 
 
 def rim_variance(boxes: np.ndarray, envelope: np.ndarray) -> float:
