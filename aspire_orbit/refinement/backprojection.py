@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import lru_cache
 
-import finufft
 import numpy as np
 
 from aspire_orbit.basis.grids import (
@@ -19,7 +18,7 @@ from aspire_orbit.basis.grids import (
     wave_numbers,
     wave_vectors,
 )
-from aspire_orbit.basis.posing import nufft_points, posed_spectra
+from aspire_orbit.basis.posing import nufft_plan, nufft_points, posed_spectra
 from aspire_orbit.refinement.expectation import Poses
 from aspire_orbit.refinement.particles import usable_boxes
 from aspire_orbit.source.base import VolumeSource
@@ -32,7 +31,6 @@ _POINTS_A_CALL = 2**19
 _NUFFT = {
     "eps": 3e-2,
     "upsampfac": 1.25,
-    "nthreads": 1,
     "spread_sort": 0,
     "spread_max_sp_size": 2**30,
 }
@@ -82,9 +80,8 @@ class _Spreader:
     def flush(self) -> None:
         if self._count:
             *points, values = map(np.concatenate, zip(*self._waiting, strict=True))
-            self._total += finufft.nufft3d1(
-                *points, values.astype(np.complex64, copy=False), self._total.shape, **_NUFFT
-            ).real
+            plan = nufft_plan(1, len(self._total), points, **_NUFFT)
+            self._total += plan.execute(values.astype(np.complex64, copy=False)).real
         self._waiting, self._count = [], 0
 
 

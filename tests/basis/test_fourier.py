@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from molecules import degrees_between, molecule, random_rotations
@@ -34,3 +38,25 @@ def test_registration_finds_rotation_and_shift():
     rotation, shift = register(ball, lattice_values(volume, 10), lattice_values(moved, 10))
     assert degrees_between(rotation, ROTATION) < 0.3
     np.testing.assert_allclose(shift * 32, SHIFT, atol=0.05)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs many new processes, cheaply")
+def test_two_threads_may_make_their_first_transforms_at_once():
+    code = """
+import os, threading, numpy as np
+from aspire_orbit.basis.posing import nufft_plan
+
+def transform(barrier):
+    points = list(np.random.default_rng(0).random((3, 2000), np.float32))
+    barrier.wait()
+    nufft_plan(1, 32, points, eps=3e-2, upsampfac=1.25).execute(np.ones(2000, np.complex64))
+
+for _ in range(200):
+    if not (child := os.fork()):
+        barrier = threading.Barrier(2)
+        threads = [threading.Thread(target=transform, args=(barrier,)) for _ in range(2)]
+        [thread.start() for thread in threads], [thread.join() for thread in threads]
+        os._exit(0)
+    print(os.waitpid(child, 0)[1])
+"""
+    assert subprocess.check_output([sys.executable, "-c", code]).split() == [b"0"] * 200
