@@ -2,6 +2,7 @@
 
 from functools import partial
 from itertools import islice
+from math import ceil
 
 import numpy as np
 
@@ -33,7 +34,9 @@ def accumulate(
     size = 4 * _LARGEST_TASK
     if intensity is not None:
         size = int(np.clip(_TASK_VOXELS // source.L**3, 16, _LARGEST_TASK))
-    size = -(-source.n // (2 * -(-source.n // (2 * size)) or 1)) or 1  # Equal, and even in number.
+    # An even number of equal tasks keeps two cores busy to the end.
+    tasks = max(2, 2 * ceil(source.n / (2 * size)))
+    size = max(1, ceil(source.n / tasks))
     saved = checkpoint.load()
     total, done = (Sums.from_arrays(saved), int(saved["tasks"])) if saved else (None, 0)
     task = partial(_sum_chunk, basis=basis, intensity=intensity, third=third)
