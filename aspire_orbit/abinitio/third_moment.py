@@ -9,13 +9,10 @@ from aspire_orbit.so3.bands import split_bands
 from aspire_orbit.so3.coupling import couple
 
 
-def march_bispectrum(
-    moments: WhitenedMoments, bispectrum: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The whitened `(H, R)` signal, and the condition number of each band's system.
-
-    `bispectrum` is the mean of `bispectrum_sums`, for these bands or more.
-    """
+def march_bispectrum(moments: WhitenedMoments) -> tuple[np.ndarray, np.ndarray]:
+    """The whitened `(H, R)` signal, and the condition number of each band's system."""
+    bispectrum = moments.moments.third
+    assert bispectrum is not None
     stored = next(triples(top) for top in range(1, 99) if len(triples(top)) == len(bispectrum))
     mixers, scales = moments.mixers, 1 / np.sqrt(1 + moments.power)
 

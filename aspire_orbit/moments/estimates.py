@@ -15,6 +15,8 @@ class MomentEstimates:
     first: np.ndarray
     second: np.ndarray
     """Debiased: the noise's covariance has been subtracted."""
+    third: np.ndarray | None
+    """The mean of `bispectrum_sums`, if the pass kept them. It may hold more bands."""
     noise: np.ndarray
     noise_tolerance: float
     """How far off the noise spectrum may be, as a fraction."""

@@ -17,8 +17,7 @@ from aspire_orbit.basis.fourier_bessel import FourierBessel
 from aspire_orbit.checkpoint import Checkpoint, digest
 from aspire_orbit.errors import InputError, OrbitWarning
 from aspire_orbit.moments.accumulate import accumulate
-from aspire_orbit.moments.estimates import MomentEstimates
-from aspire_orbit.moments.estimator import Estimator
+from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.moments.record import Record, load_record, merge_records, save_record
 from aspire_orbit.moments.sums import Sums
 from aspire_orbit.source.base import VolumeSource
@@ -129,7 +128,7 @@ class SecondMomentSource:
     def merge(cls, parts: Iterable[SecondMomentSource | str | PathLike[str]]) -> Self:
         """The moments of shards, or of their files, together. Missing shards give a warning."""
         named = (
-            (f"shard {number}", part._record)
+            (f"shard {number}", part._core.record)
             if isinstance(part, SecondMomentSource)
             else (str(part), load_record(part))
             for number, part in enumerate(parts, 1)
@@ -141,43 +140,44 @@ class SecondMomentSource:
 
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
         """Write a versioned `.npz` file."""
-        save_record(path, self._record, overwrite)
+        save_record(path, self._core.record, overwrite)
 
     def half(self, index: int) -> Self:
         """The moments of half set 0 or 1 alone."""
         if index not in (0, 1):
             raise ValueError(f"the half sets are 0 and 1, not {index}")
         half = copy.copy(self)
-        half._halves = [index]
+        half._core = self._core.half(index)
         return half
 
     @cached_property
     def basis(self) -> SteerableFBBasis3D:
         from aspire_orbit.basis.steerable import SteerableFBBasis3D
 
-        size, ell_max, shells, dtype, diameter = self._basis.signature
+        size, ell_max, shells, dtype, diameter = self._core.basis.signature
         return SteerableFBBasis3D(size, ell_max, shells, dtype, diameter=diameter)
 
     @property
     def n(self) -> int:
         """The number of boxes that were added up."""
-        return int(self._record.sums.counts[self._halves].sum())
+        return self._core.n
 
     @property
     def noise_variance(self) -> float:
         """Of a voxel, or of a coefficient, in the units of the input."""
-        return self._record.estimated_noise_variance()
+        return self._core.record.estimated_noise_variance()
 
     @property
     def first_moment(self) -> Coef:
         """The mean of the coefficients."""
-        return self._coef(self._estimates().first)
+        mean = self._core.coefficients_of(self._core.estimates().first)
+        return as_coef(self.basis, mean, self.pixel_size)
 
     @property
     def second_moment(self) -> np.ndarray:
         """`(count, count)`: the mean outer product of the coefficients, less the noise's part."""
-        present = self._basis.present.ravel()
-        return self._estimates().second[np.ix_(present, present)] * self._unit**2
+        present = self._core.basis.present.ravel()
+        return self._core.estimates().second[np.ix_(present, present)] * self._core.unit**2
 
     @classmethod
     def _of(cls, record: Record) -> Self:
@@ -186,23 +186,7 @@ class SecondMomentSource:
         return moments
 
     def _set(self, record: Record) -> None:
-        self._record, self._basis, self.pixel_size = record, record.basis, record.pixel_size
-        self._halves = [0, 1]
-        self._estimator = Estimator(record)
-
-    @property
-    def _unit(self) -> float:
-        """What one unit of the sums is in the input."""
-        measurement = self._record.measurement
-        return abs(measurement.intensity.spread) if measurement else 1.0
-
-    def _coef(self, signal: np.ndarray) -> Coef:
-        """A `(H, R)` signal in the units of the sums, as coefficients in the input's."""
-        return as_coef(self.basis, signal[self._basis.present] * self._unit, self.pixel_size)
-
-    def _estimates(self, ell_max: int | None = None) -> MomentEstimates:
-        """Up to a band, in the units of the sums."""
-        return self._estimator.estimate(self._halves, ell_max or self._basis.ell_max)
+        self._core, self.pixel_size = Moments(record), record.pixel_size
 
 
 def _checked(given: Any, noise_variance: float | None) -> FourierBessel:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from aspire_orbit.basis.fourier_bessel import FourierBessel
 from aspire_orbit.errors import InputError
+from aspire_orbit.moments.record import Record
 from aspire_orbit.moments.source import SecondMomentSource, check_basis_limits
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.files import SubtomogramSource
@@ -67,11 +68,10 @@ class PassOptions:
             **vars(workers),
         )
 
-    def check_against(self, moments: SecondMomentSource, name: str) -> None:
+    def check_against(self, record: Record, name: str) -> None:
         """Stored sums cannot follow an option, so one that they were not made with is an error."""
-        basis, record = moments._basis, moments._record
-        measurement = record.measurement
-        diameter = basis.diameter * (moments.pixel_size or 1)
+        basis, measurement = record.basis, record.measurement
+        diameter = basis.diameter * (record.pixel_size or 1)
         wedge = (
             measurement.wedge
             if measurement and measurement.transfer_origin == "tilt range"
@@ -113,8 +113,7 @@ def open_input(
     return given
 
 
-def check_same_boxes(source: VolumeSource, moments: SecondMomentSource, name: str) -> None:
-    record = moments._record
+def check_same_boxes(source: VolumeSource, record: Record, name: str) -> None:
     is_same = (record.basis.size, record.total_rows) == (source.L, source._total_rows)
     if not is_same or record.identity not in ("", source._identity()):
         raise InputError(f"{name}: these moments are not of {source._name}. Make them again.")

@@ -37,9 +37,9 @@ def save_moments(
         moments = PassOptions(**options).moments_of(source, workers, checkpoint, bispectrum, shard)
     moments.save(output, overwrite)
     checkpoint.unlink(missing_ok=True)
-    measurement = moments._record.measurement
-    dark = [DARK_PROTEIN] if measurement and measurement.is_dark else []
-    return moments.n, dark + notes(source, moments, moments._record.sums.skipped, is_refined=True)
+    record = moments._core.record
+    dark = [DARK_PROTEIN] if record.measurement and record.measurement.is_dark else []
+    return moments.n, dark + notes(source, record, record.sums.skipped, is_refined=True)
 
 
 def check_moments_name(path: Path) -> None:

@@ -67,7 +67,7 @@ def write_results(result: Reconstruction, source: VolumeSource | None, folder: P
     result.distribution.save(folder / "distribution.npz")
     if result.refiner and isinstance(source, SubtomogramSource):
         summary["warnings"] += _write_poses(result.refiner, source, folder / "particles.star")
-    measurement = moments._record.measurement
+    measurement = moments._core.measurement
     report = ReportData(
         summary,
         result._maps[0],
@@ -92,16 +92,16 @@ def read_results(folder: Path) -> Reconstruction:
 
 
 def _write_poses(refiner: PoseRefiner, source: SubtomogramSource, path: Path) -> list[str]:
-    kept = np.flatnonzero(refiner.confidence)
+    refinement, kept = refiner._core, np.flatnonzero(refiner.confidence)
     warnings = source._list.write_poses(
         path,
         indices=kept,
-        angles_deg=relion_angles(refiner._result.poses.rotations[kept]),
+        angles_deg=relion_angles(refinement.result.poses.rotations[kept]),
         shifts_angstrom=refiner.shifts[kept] * source._list.pixel_size,
         halves=source._halves[kept],
         confidence=refiner.confidence[kept],
     )
-    if refiner._measurement.intensity.spread < 0:
+    if refinement.measurement.intensity.spread < 0:
         warnings.append(
             "particles.star names the boxes as they are, with dark protein, while the map is "
             "inverted. Invert the boxes before going on in RELION."

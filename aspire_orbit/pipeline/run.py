@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aspire_orbit import storage
-from aspire_orbit.abinitio.reconstructors import METHODS
+from aspire_orbit.abinitio.reconstructors import RECONSTRUCTORS
 from aspire_orbit.checkpoint import digest
 from aspire_orbit.errors import InputError
 from aspire_orbit.moments.source import SecondMomentSource
@@ -67,8 +67,8 @@ def reconstruct(
     :param client: A `dask.distributed.Client`, or its scheduler's address.
     :param command: How the run was started, for the summary and the report.
     """
-    if method not in METHODS:
-        raise InputError(f"unknown method {method!r}: use {', '.join(METHODS)}")
+    if method not in RECONSTRUCTORS:
+        raise InputError(f"unknown method {method!r}: use {', '.join(RECONSTRUCTORS)}")
     if seed < 0:
         raise InputError("the seed must be zero or more")
     symmetry_matrices(symmetry)
@@ -95,14 +95,14 @@ def _stored_moments(
     if isinstance(opened, SecondMomentSource):
         if given is not None:
             raise InputError("with --moments, the input must be the boxes")
-        options.check_against(opened, name)
+        options.check_against(opened._core.record, name)
         return opened
     if given is None:
         options.basis_for(opened)  # Refuses bad options before anything is written.
         return None
     stored = given if isinstance(given, SecondMomentSource) else SecondMomentSource.load(given)
-    check_same_boxes(opened, stored, name)
-    options.check_against(stored, name)
+    check_same_boxes(opened, stored._core.record, name)
+    options.check_against(stored._core.record, name)
     return stored
 
 
@@ -124,7 +124,7 @@ class _Job:
         with results.lock():
             token = digest(
                 self.source and self.source._fingerprint(),
-                self.stored._record.sums.first if self.stored else None,
+                self.stored._core.record.sums.first if self.stored else None,
                 (self.options, self.method, self.refine, self.symmetry, self.seed),
             )
             if results.finish_interrupted(token):
@@ -152,30 +152,30 @@ class _Job:
                 moments = self.options.moments_of(
                     source, workers, checkpoint, self.method == "bispectrum"
                 )
-        reconstructor = METHODS[self.method](moments, seed=self.seed)
+        reconstructor, core = RECONSTRUCTORS[self.method], moments._core
+        method, skipped = reconstructor._core, core.record.sums.skipped
+        method.check(core.record)
         with single_threaded_blas():
             with _timed(self.timings, "solve"):
-                if self.refine and source is not None and moments._record.measurement:
+                if self.refine and source is not None and core.measurement:
                     refiner = PoseRefiner(
                         source,
                         moments,
-                        reconstructor=type(reconstructor),
+                        reconstructor=reconstructor,
                         symmetry=self.symmetry,
                         seed=self.seed,
                         checkpoint=checkpoints and checkpoints / "poses.npz",
                         **vars(workers),
                     )
-                    solved = refined(refiner)
+                    solved = refined(refiner._core)
+                    skipped = skipped + refiner._core.unreadable_transfers()
                 else:
                     group = symmetry_matrices(self.symmetry)
-                    solved = from_moments(type(reconstructor), moments, group, self.seed, workers)
+                    solved = from_moments(method, core, group, self.seed, workers)
             with _timed(self.timings, "validate"):
-                summary = summarise(solved, reconstructor, self.method, self.symmetry)
-        summary["skipped"] = summary["skipped"] + (
-            refiner._unreadable_transfers() if refiner else []
-        )
-        summary["warnings"] += notes(source, moments, summary["skipped"], refiner is not None)
-        summary["warnings"] += filter(None, [moments._record.describe_missing()])
+                summary = summarise(solved, core, method, self.symmetry, skipped)
+        summary["warnings"] += notes(source, core.record, skipped, refiner is not None)
+        summary["warnings"] += filter(None, [core.record.describe_missing()])
         summary |= {
             "input": source and source._name,
             "command": self.command,
@@ -183,7 +183,7 @@ class _Job:
             "versions": _versions(),
             "seconds": self.timings,
         }
-        maps = (solved.maps * moments._unit).astype(np.float32)
+        maps = (solved.maps * core.unit).astype(np.float32)
         return Reconstruction(summary, moments, solved.distribution, refiner, maps)
 
     def _protect_input(self, folder: Path) -> None:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from aspire_orbit.abinitio.distribution import OrientationDistribution
-from aspire_orbit.abinitio.reconstructors import Reconstructor
+from aspire_orbit.abinitio.methods import Method
 from aspire_orbit.basis.grids import shell_correlation
-from aspire_orbit.moments.source import SecondMomentSource
-from aspire_orbit.refinement.refiner import PoseRefiner
+from aspire_orbit.moments.debiasing import Moments
+from aspire_orbit.refinement.driver import Refinement
 from aspire_orbit.so3.bands import split_bands
+from aspire_orbit.so3.distributions import turned
 from aspire_orbit.so3.matching import align, best_rotation
 from aspire_orbit.so3.symmetry import symmetrise, symmetry_frame
 from aspire_orbit.so3.wigner import rotate
@@ -32,26 +33,24 @@ class Solved:
 
 
 def from_moments(
-    method: type[Reconstructor],
-    moments: SecondMomentSource,
+    method: Method,
+    moments: Moments,
     group: np.ndarray,
     seed: int,
     workers: Workers,
 ) -> Solved:
     """The whole set and each half are solved apart, and then turned into one frame."""
-    # The same random starts could make the halves agree on what the data leave open.
-    sets = moments, moments.half(0), moments.half(1)
-    parts = [method(part, seed=seed + number) for number, part in enumerate(sets)]
-    moments._estimates()  # Builds the matrices that all three share.
+    parts = [each.estimates() for each in (moments, moments.half(0), moments.half(1))]
     solutions = []
     with workers.bar("Solving", len(parts), " maps") as bar:
-        for solution in workers.local.map(lambda part: part._solution, parts):
+        # The same random starts could make the halves agree on what the data leave open.
+        for solution in workers.local.map(lambda i: method.solve(parts[i], seed + i), range(3)):
             solutions.append(solution)
             bar.update()
     whole, first, second = (solution.signal for solution in solutions)
-    distribution, symmetry_fit = parts[0].distribution, 1.0
+    bands, symmetry_fit = solutions[0].distribution[: moments.basis.ell_max + 1], 1.0
     if len(group) > 1:
-        distribution = distribution._turned(symmetry_frame(split_bands(whole), group))
+        bands = turned(bands, symmetry_frame(split_bands(whole), group))
         free = np.sum(whole[1:] ** 2)
         whole, first, second = (_symmetric(signal, group) for signal in (whole, first, second))
         symmetry_fit = float(np.sum(whole[1:] ** 2) / (free + 1e-300))
@@ -59,17 +58,19 @@ def from_moments(
     frame = best_rotation(split_bands(first + second), split_bands(whole))
     signals = [whole, rotate(first, frame), rotate(second, frame)]
 
-    basis = moments._basis
+    basis = moments.basis
     maps = np.array([basis.map_of(signal) for signal in signals])
     fsc = shell_correlation(maps[1], maps[2])
     # Past the last shell of band 0 there is only what leaks from below, which agrees by itself.
     fsc[int(basis.frequencies[0].max() * basis.size + 0.5) + 1 :] = 0
-    misfit = Misfit.of([part.moments._estimates() for part in parts[1:]], solutions[1:])
-    return Solved(maps, signals, fsc, distribution, symmetry_fit, misfit)
+    misfit = Misfit.of(parts[1:], solutions[1:])
+    return Solved(
+        maps, signals, fsc, OrientationDistribution(bands, moments.n), symmetry_fit, misfit
+    )
 
 
-def refined(refiner: PoseRefiner) -> Solved:
-    result, basis = refiner._result, refiner.moments._basis
+def refined(refinement: Refinement) -> Solved:
+    result, basis = refinement.result, refinement.moments.basis
     maps = np.array([result.average.map, *result.average.half_maps])
     rotations = result.poses.rotations[result.poses.confidence > 0]
     state = result.progress
@@ -93,5 +94,5 @@ def refined(refiner: PoseRefiner) -> Solved:
 
 
 def _symmetric(signal: np.ndarray, group: np.ndarray) -> np.ndarray:
-    turned = rotate(signal, symmetry_frame(split_bands(signal), group))
-    return np.concatenate(symmetrise(split_bands(turned), group))
+    on_axes = rotate(signal, symmetry_frame(split_bands(signal), group))
+    return np.concatenate(symmetrise(split_bands(on_axes), group))

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from aspire_orbit.abinitio.marching import condition_numbers
-from aspire_orbit.abinitio.reconstructors import Reconstructor
+from aspire_orbit.abinitio.methods import Method
+from aspire_orbit.abinitio.whitening import WhitenedMoments
 from aspire_orbit.basis.grids import wave_numbers
-from aspire_orbit.moments.source import SecondMomentSource
+from aspire_orbit.moments.debiasing import Moments
+from aspire_orbit.moments.record import Record
 from aspire_orbit.pipeline.solving import Solved
 from aspire_orbit.so3.bands import split_bands
 from aspire_orbit.so3.symmetry import self_similarity
@@ -23,15 +25,14 @@ _DIFFERENT_WEDGES = 0.15
 
 
 def summarise(
-    solved: Solved, reconstructor: Reconstructor, method: str, symmetry: str
+    solved: Solved, moments: Moments, method: Method, symmetry: str, skipped: list[str]
 ) -> dict[str, Any]:
-    moments, whitened = reconstructor.moments, reconstructor._whitened
-    basis, record = moments._basis, moments._record
+    basis, record, whitened = moments.basis, moments.record, WhitenedMoments(moments.estimates())
     measurement, (signal, *halves) = record.measurement, solved.signals
     is_refined = bool(solved.refinement)
     evidence = Evidence.of(whitened, measurement, signal, halves, is_refined)
     findings = Findings(
-        method,
+        method.name,
         is_refined,
         moments.n,
         has_signal=record.has_signal(),
@@ -47,9 +48,11 @@ def summarise(
         symmetry_fit=solved.symmetry_fit,
     )
     reasons = doubts(findings)
-    rank_warning = "" if is_refined or not findings.has_signal else reconstructor._rank_warning()
+    rank_warning = (
+        "" if is_refined or not findings.has_signal else method.rank_warning(whitened, signal)
+    )
     conditions = condition_numbers(whitened, whitened.whiten(signal))
-    side = moments.pixel_size and moments.pixel_size * basis.size
+    side = record.pixel_size and record.pixel_size * basis.size
     return {
         "reliable": not reasons,
         "warnings": reasons + [rank_warning] * bool(rank_warning),
@@ -57,16 +60,16 @@ def summarise(
         "expected_correlation": findings.expected_correlation if findings.has_signal else 0.0,
         "n_particles": moments.n,
         "n_outliers": record.sums.outliers,
-        "skipped": record.sums.skipped,
+        "skipped": skipped,
         "box_size": basis.size,
-        "pixel_size": moments.pixel_size,
-        "noise_variance": moments.noise_variance,
-        "method": method,
+        "pixel_size": record.pixel_size,
+        "noise_variance": record.estimated_noise_variance(),
+        "method": method.name,
         "refined": is_refined,
         "symmetry": symmetry,
         "ell_max": basis.ell_max,
         "shells": basis.shells,
-        "diameter_angstrom": moments.pixel_size and moments.pixel_size * basis.diameter,
+        "diameter_angstrom": record.pixel_size and record.pixel_size * basis.diameter,
         "fsc": solved.fsc.tolist(),
         "band_agreement": evidence.band_agreement.tolist(),
         "condition_numbers": {name: numbers.tolist() for name, numbers in conditions.items()},
@@ -78,10 +81,10 @@ def summarise(
 
 
 def notes(
-    source: VolumeSource | None, moments: SecondMomentSource, skipped: list[str], is_refined: bool
+    source: VolumeSource | None, record: Record, skipped: list[str], is_refined: bool
 ) -> list[str]:
     """What the user should know of the input. None of it makes the map unreliable."""
-    record, found = moments._record, []
+    found = []
     measurement, sums = record.measurement, record.sums
     if isinstance(source, SubtomogramSource):
         found += source._list.warnings

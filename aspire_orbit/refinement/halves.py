@@ -96,7 +96,6 @@ class HalfSets:
         self,
         source: VolumeSource,
         measurement: Measurement,
-        radius: int,
         seed: int,
         workers: Workers,
     ) -> None:
@@ -112,7 +111,7 @@ class HalfSets:
             self.positions.append(np.concatenate(parts))
             self.chunks.append(
                 [
-                    Chunk(source[part], measurement, radius, run, 2 * number + half)
+                    Chunk(source[part], measurement, run, 2 * number + half)
                     for number, part in enumerate(parts)
                 ]
             )
@@ -148,4 +147,4 @@ class HalfSets:
 
 def _expect_chunk(task: tuple[Chunk, Reference, Poses]) -> tuple[Statistics, Poses]:
     chunk, reference, poses = task
-    return expect(reference, chunk.load(), poses)
+    return expect(reference, chunk.load(reference.level[0]), poses)

@@ -87,20 +87,21 @@ class Chunk:
 
     source: VolumeSource
     measurement: Measurement
-    radius: int
     run: str
     number: int
 
-    def load(self) -> Particles:
+    def load(self, radius: int) -> Particles:
+        key = self.run, radius, self.number
         with _lock:
-            particles = _cache.get((self.run, self.number))
+            particles = _cache.get(key)
         if particles is None:
-            particles = load_particles(self.source, self.measurement, self.radius)
+            particles = load_particles(self.source, self.measurement, radius)
             with _lock:
-                _drop([key for key in _cache if key[0] != self.run])
+                for stale in [other for other in _cache if other[:2] != key[:2]]:
+                    del _cache[stale]
                 # Rounds cycle through all chunks, so evicting one for another would gain nothing.
                 if sum(p.filtered.nbytes + p.weights.nbytes for p in _cache.values()) < CACHE_BYTES:
-                    _cache[self.run, self.number] = particles
+                    _cache[key] = particles
         return particles
 
 
@@ -109,10 +110,5 @@ def forget_particles() -> None:
         _cache.clear()
 
 
-def _drop(keys: list[tuple[str, int]]) -> None:
-    for key in keys:
-        del _cache[key]
-
-
-_cache: dict[tuple[str, int], Particles] = {}
+_cache: dict[tuple[str, int, int], Particles] = {}
 _lock = threading.Lock()

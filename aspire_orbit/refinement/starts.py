@@ -5,8 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from aspire_orbit.abinitio.methods import Method
+from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.refinement.halves import Agreement, Half, HalfSets
 from aspire_orbit.refinement.maximisation import Estimate
+from aspire_orbit.refinement.reference import Level
+from aspire_orbit.so3.bands import split_bands
 
 _AGREED = 0.9
 _MOMENTS_AGREED = 0.8
@@ -23,6 +27,12 @@ class Contest:
     chunks: int
     starts: list[dict[str, object]]
     winners: list[str]
+
+
+def moment_start(method: Method, moments: Moments, level: Level, seed: int) -> Estimate:
+    """The low bands of a half set, from its moments, with little effort."""
+    solution = method.solve(moments.estimates(level[1]), seed, quick=True)
+    return Estimate.start(level, split_bands(solution.signal))
 
 
 def choose_starts(

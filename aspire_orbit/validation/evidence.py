@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aspire_orbit.abinitio.reconstructors import Solution
+from aspire_orbit.abinitio.methods import Solution
 from aspire_orbit.abinitio.whitening import WhitenedMoments
 from aspire_orbit.moments.estimates import MomentEstimates
 from aspire_orbit.so3.bands import band_of_rows

@@ -11,6 +11,7 @@ import numpy as np
 from aspire_orbit.abinitio.distribution import OrientationDistribution
 from aspire_orbit.abinitio.whitening import WhitenedMoments
 from aspire_orbit.so3.bands import split_bands
+from aspire_orbit.so3.distributions import chance_power, low_power, spins_about_own_axis
 
 _BANDS = 4
 _UNIFORM = 0.1  # Σ ‖P_l‖² of the low bands, above chance. Gaussian angles of 1 radian give 0.9.
@@ -37,8 +38,9 @@ class Orientations:
             off_axis += squares - np.sum(mean[band] ** 2) - 2 * band * chance
             beyond_rank_one += squares - np.linalg.norm(mean, 2) ** 2 - 2 * band * chance
             power += moments.power[band].sum() / len(bands)
-        if total < _UNIFORM * power or solved._excess_power < _UNIFORM:
+        excess = low_power(solved) - chance_power(solved, solved.n)
+        if total < _UNIFORM * power or excess < _UNIFORM:
             return cls(True, False)
         # Either kind of free spin leaves P_l of rank 1; the one about z leaves only m = 0.
         is_axial = beyond_rank_one < _NEGLIGIBLE * total and off_axis > 2 * _NEGLIGIBLE * total
-        return cls(False, bool(is_axial) or solved._is_axial)
+        return cls(False, bool(is_axial) or spins_about_own_axis(solved, solved.n))

@@ -7,6 +7,7 @@ import numpy as np
 from PIL import Image
 
 from aspire_orbit.abinitio.distribution import OrientationDistribution
+from aspire_orbit.so3.distributions import view_density
 
 DENSITY_COLOURS = ((247, 251, 255), (158, 202, 225), (49, 130, 189), (8, 48, 107))
 _SLICE_SIDE = 160
@@ -53,7 +54,7 @@ def view_globe(distribution: OrientationDistribution) -> tuple[np.ndarray, int]:
     z = (2 * angle + np.sin(2 * angle)) / np.pi
     azimuth, ring = np.pi * (right / np.cos(angle)).clip(-1, 1), np.sqrt(1 - z**2)
     directions = np.broadcast_arrays(ring * np.cos(azimuth), ring * np.sin(azimuth), z)
-    density = distribution._view_density(np.reshape(directions, (3, -1))).reshape(azimuth.shape)
+    density = view_density(distribution, np.reshape(directions, (3, -1))).reshape(azimuth.shape)
     # A floor keeps the ripples of a uniform sample from looking like preferred views.
     top = max(3, int(np.ceil(density.max())))
     stops = np.linspace(0, top, len(DENSITY_COLOURS))

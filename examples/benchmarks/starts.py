@@ -6,16 +6,15 @@ It drives the refiner's first stage directly, one start at a time. The truth onl
 import numpy as np
 from common import parser_for, row
 
-from aspire_orbit import MomentFitReconstructor, SecondMomentSource, VolumeSimulation
+from aspire_orbit import SecondMomentSource, VolumeSimulation
+from aspire_orbit.abinitio.methods import Fit
 from aspire_orbit.basis.crop import resample
 from aspire_orbit.basis.fourier_ball import fourier_ball, lattice_values
 from aspire_orbit.basis.fourier_bessel import FourierBessel
 from aspire_orbit.basis.registration import posed, register
 from aspire_orbit.refinement.halves import Half, HalfSets
-from aspire_orbit.refinement.maximisation import Estimate
 from aspire_orbit.refinement.schedule import levels
-from aspire_orbit.refinement.starts import scrambled, settle
-from aspire_orbit.so3.bands import split_bands
+from aspire_orbit.refinement.starts import moment_start, scrambled, settle
 from aspire_orbit.so3.matching import shape_correlation
 from aspire_orbit.storage import read_map
 from aspire_orbit.workers import Workers, single_threaded_blas
@@ -33,15 +32,10 @@ def match(half, truth):
 def trial(truth, n, snr, effects, seed):
     """For each start, the rounds that each half took and whether it arrived."""
     source = VolumeSimulation(truth, n, voxel_snr=snr, seed=seed, **effects)
-    moments = SecondMomentSource(source, FourierBessel(source.L, 7, 8))
-    measurement = moments._record.measurement
-    level = levels(measurement, source.L)[0]
-    sets, rng = (
-        HalfSets(source, measurement, level[0], seed, Workers()),
-        np.random.default_rng(seed),
-    )
-    signals = (MomentFitReconstructor(moments.half(half))._rough(level[1]) for half in (0, 1))
-    informed = [Estimate.start(level, split_bands(signal)) for signal in signals]
+    moments = SecondMomentSource(source, FourierBessel(source.L, 7, 8))._core
+    level, rng = levels(moments.measurement, source.L)[0], np.random.default_rng(seed)
+    sets = HalfSets(source, moments.measurement, seed, Workers())
+    informed = [moment_start(Fit(), moments.half(half), level, half) for half in (0, 1)]
     for starts in (informed, [scrambled(each, rng) for each in informed]):
         halves, _ = settle(sets, list(map(Half.start, starts)), sets.most_chunks, lambda: None)
         yield [(half.estimate.rounds, match(half, truth) > SOLVED) for half in halves]

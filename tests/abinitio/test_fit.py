@@ -17,6 +17,7 @@ from aspire_orbit.abinitio.marching import march
 from aspire_orbit.abinitio.objective import MomentMisfit
 from aspire_orbit.abinitio.wedge_objective import WedgeMisfit
 from aspire_orbit.abinitio.whitening import WhitenedMoments
+from aspire_orbit.so3.distributions import spins_about_own_axis
 from aspire_orbit.so3.grid import rotation_grid
 from aspire_orbit.so3.matching import relative_error
 from aspire_orbit.so3.sampling import sample_rotations
@@ -36,7 +37,7 @@ def test_gradient_agrees_with_finite_differences(kind, tilts):
     simulation = VolumeSimulation(molecule(16), 200, voxel_snr=0.3, tilt_range=tilts)
     # Band 4 of so small a box has fewer shells than the others.
     whitened = WhitenedMoments(
-        SecondMomentSource(simulation, SteerableFBBasis3D(16, 4, 7))._estimates()
+        SecondMomentSource(simulation, SteerableFBBasis3D(16, 4, 7))._core.estimates()
     )
     misfit, rng = kind(whitened, np.float64), np.random.default_rng(0)
     variables = misfit.prepare(march(whitened))
@@ -87,7 +88,7 @@ class TestDistribution:
     def test_tells_its_kind(self, kind):
         distribution = self.of(kind)
         assert distribution.is_in_plane_uniform == (kind == "inplane")
-        assert distribution._is_axial == (kind == "axial")
+        assert spins_about_own_axis(distribution, distribution.n) == (kind == "axial")
         assert distribution.non_uniformity > 10
 
     def test_uniform_rotations_sit_at_the_sampling_floor(self):

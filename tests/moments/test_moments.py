@@ -49,7 +49,7 @@ def test_beads_strong_boxes_and_empty_boxes_are_left_out_and_counted():
     boxes[ordinary[:5]] *= 10
     boxes[ordinary[5]] = 3
     moments = SecondMomentSource(ArrayVolumeSource(boxes), BASIS)
-    assert moments.n == len(ordinary) - 6 == 200 - moments._record.sums.outliers
+    assert moments.n == len(ordinary) - 6 == 200 - moments._core.record.sums.outliers
 
 
 def test_bispectrum_is_invariant_and_tells_the_hand():

@@ -114,7 +114,7 @@ def test_symmetry_is_found_and_imposed(symmetry):
 def test_a_half_set_learns_nothing_from_the_other():
     boxes = VolumeSimulation(molecule(), 120, voxel_snr=0.5).volumes[:].asnumpy().copy()
     boxes[1::2] = np.random.default_rng(0).normal(0, boxes.std(), boxes[1::2].shape)
-    first, second = refiner_of(ArrayVolumeSource(boxes))._result.progress.halves
+    first, second = refiner_of(ArrayVolumeSource(boxes))._core.result.progress.halves
     assert first.log_likelihood > 10 * second.log_likelihood
 
 

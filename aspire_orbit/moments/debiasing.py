@@ -1,0 +1,93 @@
+"""From sums to debiased moments, on plain arrays. `SecondMomentSource` gives it ASPIRE's shape."""
+
+import copy
+import threading
+from typing import Self
+
+import numpy as np
+
+from aspire_orbit.errors import InputError
+from aspire_orbit.moments.estimates import MomentEstimates
+from aspire_orbit.moments.operators import measurement_matrices, solvent_coefficients
+from aspire_orbit.moments.record import Record
+
+_building = threading.Lock()
+
+
+class Moments:
+    """Those of a record, or of one of its half sets."""
+
+    def __init__(self, record: Record) -> None:
+        self.record, self.basis, self.measurement = record, record.basis, record.measurement
+        self._halves = [0, 1]
+        # Slow to build, and shared with the half sets.
+        self._matrices: list[tuple[np.ndarray | None, np.ndarray]] = []
+
+    @property
+    def n(self) -> int:
+        return int(self.record.sums.counts[self._halves].sum())
+
+    @property
+    def unit(self) -> float:
+        """What one unit of the sums is in the input."""
+        return abs(self.measurement.intensity.spread) if self.measurement else 1.0
+
+    def half(self, index: int) -> Self:
+        half = copy.copy(self)
+        half._halves = [index]
+        return half
+
+    def coefficients_of(self, signal: np.ndarray) -> np.ndarray:
+        """An `(H, R)` signal in the units of the sums, as coefficients in the input's."""
+        return signal[self.basis.present] * self.unit
+
+    def estimates(self, ell_max: int | None = None) -> MomentEstimates:
+        """Up to a band, in the units of the sums."""
+        basis, sums, n = self.basis, self.record.sums, self.n
+        if n == 0:
+            raise InputError("a half set has no usable boxes: give more particles")
+        present = basis.present[: ((ell_max or basis.ell_max) + 1) ** 2]
+        kept = slice(int(present.sum()))
+        transfer, noise = self._transfer_and_noise()
+        first = sums.first[self._halves, kept].sum(0) / n
+        second = sum(sums.second[half, kept, kept] for half in self._halves) / n - noise[kept, kept]
+        if self.measurement and transfer is None:
+            # With a transfer matrix, the lost mean of each box is part of that matrix.
+            lowered = first - solvent_coefficients(basis, self.measurement)[kept]
+            second += np.c_[lowered, first] @ np.array([lowered, -first])
+            first = lowered
+        padded_first = np.zeros(present.shape)
+        padded_first[present] = first
+        return MomentEstimates(
+            n,
+            padded_first,
+            _padded(second, present),
+            sums.third[self._halves].sum(0) / n if sums.third.size else None,
+            _padded(noise[kept, kept], present),
+            self._noise_tolerance(),
+            None if transfer is None else _padded(transfer[kept, kept], present),
+            basis.frequencies[: len(present)],
+        )
+
+    def _transfer_and_noise(self) -> tuple[np.ndarray | None, np.ndarray]:
+        if self.measurement is None:
+            return None, self.record.estimated_noise_variance() * np.eye(self.basis.count)
+        with _building:
+            if not self._matrices:
+                self._matrices.append(measurement_matrices(self.basis, self.measurement))
+        return self._matrices[0]
+
+    def _noise_tolerance(self) -> float:
+        if self.record.noise_variance is not None:
+            return 0.0
+        # Inside a mask, the noise could only be measured next to the particle.
+        return 0.3 if self.measurement and len(self.measurement.noise.envelope) else 0.1
+
+
+def _padded(matrix: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """A matrix over the basis functions as one over all `(H, R)` places."""
+    if present.all():
+        return matrix
+    padded = np.zeros((present.size,) * 2)
+    padded[np.ix_(present.ravel(), present.ravel())] = matrix
+    return padded
