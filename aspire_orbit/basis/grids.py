@@ -44,17 +44,22 @@ def to_fourier(boxes: np.ndarray) -> np.ndarray:
     return fft.rfftn(fft.ifftshift(boxes, BOX_AXES), axes=BOX_AXES, norm="ortho")
 
 
-def spectra_at(
-    boxes: np.ndarray, waves: np.ndarray, shifts: np.ndarray | None = None
-) -> np.ndarray:
-    """`(P, n)`: `to_fourier` at `(3, P)` waves, with the content moved by `(n, 3)` box lengths."""
+def spectra_at(boxes: np.ndarray, waves: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """`(n, P)`: `to_fourier` at `(3, P)` waves, with the content moved by `(n, 3)` box lengths."""
     size, (x, y, z) = boxes.shape[-1], waves
-    flat = ((z % size) * size + y % size) * (size // 2 + 1) + x
-    values = np.empty((len(boxes), len(flat)), np.complex64)
-    for box, row in zip(boxes, values, strict=True):  # One box at a time stays in cache.
-        fft.rfftn(box, norm="ortho").take(flat, out=row, mode="wrap")
-    centre = np.full((1, 3), -(size // 2) / size)
-    return shift_phases(waves, centre if shifts is None else centre + shifts) * values.T
+    at = ((z % size) * size + y % size) * (size // 2 + 1) + x
+    moves = shifts - (size // 2) / size
+    phases = np.exp(-2j * np.pi * moves[..., None] * fft.fftfreq(size, 1 / size))
+    values = np.empty((len(boxes), len(at)), np.complex64)
+    # One box at a time stays in cache.
+    for box, (along_x, along_y, along_z), row in zip(
+        boxes, phases.astype(np.complex64), values, strict=True
+    ):
+        spectrum = fft.rfftn(box, norm="ortho")
+        spectrum *= along_z[:, None, None]
+        spectrum *= along_y[:, None] * along_x[: size // 2 + 1]
+        spectrum.take(at, out=row, mode="wrap")
+    return values
 
 
 def spectral_variance(boxes: np.ndarray) -> np.ndarray:

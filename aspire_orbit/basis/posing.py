@@ -14,18 +14,23 @@ from aspire_orbit.basis.grids import from_fourier, shift_phases, wave_numbers, w
 _planning = threading.Lock()
 
 
-def nufft_plan(kind: int, size: int, points: list[np.ndarray], **options: float) -> finufft.Plan:
-    """A transform of type 1 (points to a cube) or 2 (back), which any thread may then execute."""
-    with _planning:
-        plan = finufft.Plan(kind, (size,) * 3, dtype="complex64", nthreads=1, **options)
-        plan.setpts(*points)
-    return plan
+class NufftPlan:
+    """Transforms of type 1 (points to a cube) or 2 (back), safe beside those of other threads."""
+
+    def __init__(self, kind: int, size: int, **options: float) -> None:
+        with _planning:
+            self._plan = finufft.Plan(kind, (size,) * 3, dtype="complex64", nthreads=1, **options)
+
+    def transform(self, points: list[np.ndarray], values: np.ndarray) -> np.ndarray:
+        with _planning:
+            self._plan.setpts(*points)
+        return self._plan.execute(np.ascontiguousarray(values, np.complex64))
 
 
 def nufft_points(waves: np.ndarray, rotations: np.ndarray, size: int) -> list[np.ndarray]:
-    """Where `(3, P)` waves of `n` posed boxes lie in the map's spectrum: z, y, x, each `(P n,)`."""
-    waves, scaled = waves.T.astype(np.float32), (2 * np.pi / size * rotations).astype(np.float32)
-    return [(waves @ scaled[:, :, axis].T).ravel() for axis in (2, 1, 0)]
+    """Where `(3, P)` waves of `n` posed boxes lie in the map's spectrum: z, y, x, each `(n P,)`."""
+    waves, scaled = waves.astype(np.float32), (2 * np.pi / size * rotations).astype(np.float32)
+    return [(scaled[:, :, axis] @ waves).ravel() for axis in (2, 1, 0)]
 
 
 def posed_spectra(volume: np.ndarray, rotations: np.ndarray, shifts: np.ndarray) -> np.ndarray:
@@ -33,10 +38,9 @@ def posed_spectra(volume: np.ndarray, rotations: np.ndarray, shifts: np.ndarray)
     size = len(volume)
     kept = wave_numbers(size) < size / 2
     waves = wave_vectors(size)[:, kept]
-    plan = nufft_plan(2, size, nufft_points(waves, rotations, size), eps=1e-4)
-    values = plan.execute(volume.astype(np.complex64, order="C"))
+    values = NufftPlan(2, size, eps=1e-4).transform(nufft_points(waves, rotations, size), volume)
     spectra = np.zeros((len(rotations), *kept.shape), np.complex64)
-    spectra[:, kept] = (values.reshape(-1, len(rotations)) * shift_phases(waves, -shifts / size)).T
+    spectra[:, kept] = values.reshape(len(rotations), -1) * shift_phases(waves, -shifts / size).T
     return spectra / np.float32(size**1.5)
 
 

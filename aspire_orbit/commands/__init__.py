@@ -1,8 +1,6 @@
 """The `aspire-orbit` command. Each subcommand imports what it needs only when it runs."""
 
 import errno
-import os
-import sys
 import warnings
 from typing import Any
 
@@ -12,6 +10,7 @@ from aspire_orbit.commands.compare import compare
 from aspire_orbit.commands.demo import demo
 from aspire_orbit.commands.merge import merge
 from aspire_orbit.commands.moments import moments
+from aspire_orbit.commands.process import prepare_process
 from aspire_orbit.commands.reconstruct import reconstruct
 from aspire_orbit.commands.simulate import simulate
 from aspire_orbit.errors import InputError, OrbitWarning
@@ -60,11 +59,6 @@ for _command in (demo, simulate, reconstruct, moments, merge, compare):
 
 
 def run() -> None:
-    """The entry point. It owns the process, so it may set what a library must not."""
-    # Tasks are spread over threads of our own, and idle BLAS threads would only spin.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    os.environ.setdefault("RAYON_NUM_THREADS", "1")
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+    """The entry point."""
+    prepare_process()
     main(prog_name="aspire-orbit")

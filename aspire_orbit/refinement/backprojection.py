@@ -18,7 +18,8 @@ from aspire_orbit.basis.grids import (
     wave_numbers,
     wave_vectors,
 )
-from aspire_orbit.basis.posing import nufft_plan, nufft_points, posed_spectra
+from aspire_orbit.basis.posing import posed_spectra
+from aspire_orbit.basis.spreading import Spreader
 from aspire_orbit.refinement.expectation import Poses
 from aspire_orbit.refinement.particles import usable_boxes
 from aspire_orbit.source.base import VolumeSource
@@ -26,78 +27,58 @@ from aspire_orbit.source.measurement import Measurement
 
 _LEAST_FSC = 1e-3
 _EXACT_WAVES = 6
-_POINTS_A_CALL = 2**19
-# Its errors of a percent or two differ from particle to particle, and average out with the noise.
-_NUFFT = {
-    "eps": 3e-2,
-    "upsampfac": 1.25,
-    "spread_sort": 0,
-    "spread_max_sp_size": 2**30,
-}
 
 
 def backproject(task: tuple[VolumeSource, Measurement, Poses]) -> np.ndarray:
     """`(2, L, L, L)`: the sum of the weighted boxes in the map's frame, and that of their PSFs."""
     source, measurement, poses = task
     size, scale = source.L, measurement.crop.window / source.L
-    waves, numbers = _points(size)
+    waves, numbers, places = _points(size)
     # The weights are read back blurred, so a CTF's steep radial part is taken out here.
     level = measurement.shell_level(numbers * scale)
     sums = np.zeros((2, size, size, size))
-    data, weights = _Spreader(sums[0]), _Spreader(sums[1])
+    data, weights = Spreader(size), Spreader(size)
     for positions, boxes, transfers in usable_boxes(source, measurement):
-        transfer = np.array([each[waves[2], waves[1], waves[0]] for each in transfers]).T
+        transfer = np.array([each.take(places) for each in transfers])
         gain = transfer / (measurement.noise_shape(transfer, numbers * scale) * level**2)
-        seen, rotations = np.flatnonzero(transfer.any(1)), poses.rotations[positions]
+        seen, rotations = np.flatnonzero(transfer.any(0)), poses.rotations[positions]
         values = spectra_at(boxes, waves[:, seen], poses.shifts[positions] * scale)
-        data.add(waves[:, seen], rotations, values * gain[seen])
-        weight = np.broadcast_to(gain * transfer, (len(numbers), len(boxes)))
+        values *= gain[:, seen]
+        data.add(waves[:, seen], rotations, values)
         if measurement.transfer is None:
             sums[1][(size // 2,) * 3] += len(boxes) * size**3 / 2
             continue
-        sums[1] += weight[numbers[:, 0] < 1.5].mean(1).max() * len(boxes) / 2  # Zero frequency.
-        for coset, (points, counts) in enumerate(_cosets(size)):
-            turn = positions % len(_cosets(size)) == coset
-            weights.add(waves[:, points], rotations[turn], weight[points][:, turn] * counts)
-    data.flush()
-    weights.flush()
+        weight = np.broadcast_to(gain * transfer, (len(boxes), len(numbers)))
+        sums[1] += weight[:, numbers < 1.5].mean(0).max() * len(boxes) / 2  # Zero frequency.
+        cosets, counts = _cosets(size)
+        for coset, points in enumerate(cosets):
+            turn = positions % len(cosets) == coset
+            kept = points[weight[0, points] != 0] if len(transfers) == 1 else points
+            weights.add(waves[:, kept], rotations[turn], weight[np.ix_(turn, kept)] * counts[kept])
+    sums[0] = data.total()
+    if measurement.transfer is not None:
+        sums[1] += weights.total()
     return sums * (2 / size**1.5)
 
 
-class _Spreader:
-    """Adds waves in many poses to a map, a few million at a time."""
-
-    def __init__(self, total: np.ndarray) -> None:
-        self._total, self._count = total, 0
-        self._waiting: list[list[np.ndarray]] = []
-
-    def add(self, waves: np.ndarray, rotations: np.ndarray, values: np.ndarray) -> None:
-        self._waiting.append([*nufft_points(waves, rotations, len(self._total)), values.ravel()])
-        self._count += values.size
-        if self._count > max(_POINTS_A_CALL, self._total.size):
-            self.flush()
-
-    def flush(self) -> None:
-        if self._count:
-            *points, values = map(np.concatenate, zip(*self._waiting, strict=True))
-            plan = nufft_plan(1, len(self._total), points, **_NUFFT)
-            self._total += plan.execute(values.astype(np.complex64, copy=False)).real
-        self._waiting, self._count = [], 0
-
-
 @lru_cache(1)
-def _points(size: int) -> tuple[np.ndarray, np.ndarray]:
+def _points(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The waves that are spread, their lengths, and their places on the flat `rfftn` grid."""
     kept = half_ball(size, size / 2 - 0.01)
-    return wave_vectors(size)[:, kept].astype(np.intp), wave_numbers(size)[kept, None]
+    return (
+        wave_vectors(size)[:, kept].astype(np.intp),
+        wave_numbers(size)[kept],
+        np.flatnonzero(kept),
+    )
 
 
 @lru_cache(1)
-def _cosets(size: int) -> list[tuple[np.ndarray, np.ndarray]]:
+def _cosets(size: int) -> tuple[list[np.ndarray], np.ndarray]:
     """The weights are smooth, so past the lowest waves each particle adds every fourth one."""
-    (x, y, z), numbers = _points(size)
-    is_low, coset = numbers[:, 0] <= _EXACT_WAVES, (x + y) % 2 + 2 * ((x + z) % 2)
+    (x, y, z), numbers, _ = _points(size)
+    is_low, coset = numbers <= _EXACT_WAVES, (x + y) % 2 + 2 * ((x + z) % 2)
     chosen = [np.flatnonzero(is_low | (coset == each)) for each in range(4)]
-    return [(points, np.where(is_low[points, None], 1, 4).astype(np.float32)) for points in chosen]
+    return chosen, np.where(is_low, 1, 4).astype(np.float32)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aspire_orbit.basis.fourier_ball import lattice, on_lattice
-from aspire_orbit.basis.grids import radial_function, spectra_at
+from aspire_orbit.basis.grids import radial_function
 from aspire_orbit.errors import InputError
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.intensity import read_blocks
@@ -73,7 +73,7 @@ def load_particles(source: VolumeSource, measurement: Measurement, radius: int) 
     for kept, boxes, transfers in usable_boxes(source, measurement):
         transfer = on_lattice(np.array([crop.sample(each) for each in transfers]), radius)
         gain = transfer / (spectrum * measurement.noise_shape(transfer, numbers))
-        filtered.append(gain * spectra_at(crop.apply(boxes), lattice(radius)))
+        filtered.append(gain * crop.spectra(boxes, lattice(radius)))
         weights.append(np.broadcast_to(gain * transfer, filtered[-1].shape))
         positions.append(kept)
     every = np.hstack(weights) if weights else spectrum
