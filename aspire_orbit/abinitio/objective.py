@@ -3,14 +3,13 @@
 import numpy as np
 
 from aspire_orbit.abinitio.posterior import Equations
-from aspire_orbit.abinitio.whitening import WhitenedMoments, band_grams
+from aspire_orbit.abinitio.whitening import WhitenedMoments, band_grams, whitener
 from aspire_orbit.so3.bands import band_of_rows
 
 
 def shrinking_projector(patterns: np.ndarray) -> np.ndarray:
     """K with `r - Kᵀ K r` what is left of `r` after a ridge fit by the rows of `patterns`."""
-    factor = np.linalg.cholesky(patterns @ patterns.T + np.eye(len(patterns)))
-    return np.linalg.inv(factor) @ patterns
+    return whitener(patterns @ patterns.T + np.eye(len(patterns))) @ patterns
 
 
 class MomentMisfit:

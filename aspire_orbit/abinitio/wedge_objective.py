@@ -10,7 +10,7 @@ import numpy as np
 
 from aspire_orbit.abinitio.objective import MomentMisfit, shrinking_projector
 from aspire_orbit.abinitio.posterior import updated_prior
-from aspire_orbit.abinitio.whitening import WhitenedMoments, band_grams, mix_columns
+from aspire_orbit.abinitio.whitening import WhitenedMoments, band_grams, mix_columns, whitener
 from aspire_orbit.so3.bands import band_of_rows
 
 _UNSEEN = 0.2  # Noise added everywhere: what lies outside the basis leaks into the wedge.
@@ -28,9 +28,8 @@ class WedgeMisfit:
         self._n = whitened.samples
         rows = band_of_rows(moments.ell_max)
         self._free = whitened.noise_variances[rows] > 0
-        self._twice: np.ndarray = np.where(np.equal(*self._coupling.bands), 1, 2).astype(dtype)[
-            :, None, None
-        ]
+        copies = np.where(np.equal(*self._coupling.bands), 1, 2)
+        self._twice: np.ndarray = copies[:, None, None].astype(dtype)
         self._plain = MomentMisfit(whitened)
         self._priors: list[np.ndarray] = []
         self._frames: list[tuple[np.ndarray, np.ndarray]] = []
@@ -44,30 +43,24 @@ class WedgeMisfit:
         odd = np.repeat(rows % 2, shells)
         self._order = np.argsort(odd, kind="stable")
         self._split = int(np.sum(1 - odd))
-        self._blocks, whiteners = [], []
-        for block in np.split(self._order, [self._split]):
-            at = np.ix_(block, block)
-            whitener = np.linalg.inv(
-                np.linalg.cholesky(noise[at] + _SIGNAL_AS_NOISE * expected[at])
-            )
-            whiteners.append(whitener)
-            self._blocks.append((whitener @ seen[at]).astype(dtype))
+        blocks = [np.ix_(block, block) for block in np.split(self._order, [self._split])]
+        whiteners = [whitener(noise[at] + _SIGNAL_AS_NOISE * expected[at]) for at in blocks]
+        whiteners = [each.astype(dtype) for each in whiteners]
+        self._blocks = [k @ seen[at].astype(dtype) for k, at in zip(whiteners, blocks, strict=True)]
+
+        def whitened_matrix(matrix: np.ndarray) -> np.ndarray:
+            return self._sandwich(whiteners, self._sorted(matrix.astype(dtype)))
+
         mean = moments.first.ravel()
         covariance = moments.second - np.outer(mean, mean) + moments.noise / moments.n
-        self._observed: np.ndarray = self._sandwich(whiteners, self._sorted(covariance)).astype(
-            dtype
-        )
-        patterns = [
-            np.sqrt(self._n / 2) * self._sandwich(whiteners, self._sorted(pattern)).ravel()
-            for pattern in whitened.noise_patterns()
-        ]
-        self._noise_fit: np.ndarray = shrinking_projector(
-            np.reshape(patterns, (-1, noise.size))
-        ).astype(dtype)
+        self._observed = whitened_matrix(covariance)
+        patterns = np.reshape([*map(whitened_matrix, whitened.noise_patterns())], (-1, noise.size))
+        projector = shrinking_projector(np.sqrt(self._n / 2) * patterns)
+        self._noise_fit: np.ndarray = projector.astype(dtype)
 
-        whitener = np.linalg.inv(np.linalg.cholesky(noise))
-        self._mean_seen, self._mean_observed = whitener @ seen, whitener @ mean
-        self._sphere_seen = whitener @ moments.transfer[:, :shells]
+        of_mean = whitener(noise)
+        self._mean_seen, self._mean_observed = of_mean @ seen, of_mean @ mean
+        self._sphere_seen = of_mean @ moments.transfer[:, :shells]
         self._sphere_fit = np.linalg.pinv(self._sphere_seen, 1e-3)
 
     def prepare(self, signal: np.ndarray) -> np.ndarray:

@@ -8,10 +8,11 @@ takes its place, and the first moment becomes the blocks (0, b) of the second.
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from aspire_orbit.basis.grids import hat_functions
 from aspire_orbit.moments.estimates import MomentEstimates
-from aspire_orbit.so3.bands import band_of_rows, band_slice
+from aspire_orbit.so3.bands import band_of_rows, band_slice, split_bands
 from aspire_orbit.so3.coupling import coupling_for
 
 _NOISE_FLOOR = 1e-3
@@ -24,6 +25,11 @@ def band_grams(matrix: np.ndarray, shells: int) -> np.ndarray:
     harmonics = len(matrix) // shells
     diagonal = np.einsum("hshr->hsr", matrix.reshape(harmonics, shells, harmonics, shells))
     return np.array([diagonal[band_slice(b)].mean(0) for b in range(int(np.sqrt(harmonics)))])
+
+
+def whitener(covariance: np.ndarray) -> np.ndarray:
+    """The triangular K for which K C Kᵀ is the identity."""
+    return solve_triangular(np.linalg.cholesky(covariance), np.eye(len(covariance)), lower=True)
 
 
 def mix_shells(signal: np.ndarray, mixers: np.ndarray) -> np.ndarray:
@@ -47,19 +53,23 @@ def without_transfer(moments: MomentEstimates) -> tuple[np.ndarray, np.ndarray, 
     if transfer is None:
         return moments.first, moments.second, moments.noise
 
-    def band_scale(matrix: np.ndarray) -> np.ndarray:
-        power = np.einsum("lss->ls", band_grams(matrix, shells))[band_of_rows(moments.ell_max)]
-        return np.sqrt(np.maximum(power.ravel(), 1e-4 * power.max()))
+    def band_scale(squares: np.ndarray) -> np.ndarray:
+        bands = split_bands(squares.reshape(-1, shells))
+        power = np.array([band.mean(0) for band in bands])[band_of_rows(moments.ell_max)].ravel()
+        return np.sqrt(np.maximum(power, 1e-4 * power.max()))
 
-    level = transfer / band_scale(transfer.T @ transfer)
-    inverse = np.linalg.solve(level.T @ level + _INVERSE_RIDGE * np.eye(len(level)), level.T)
-    resolved = inverse @ transfer
-    inverse /= band_scale(resolved @ resolved.T)[:, None]
+    def undone(matrix: np.ndarray) -> np.ndarray:
+        return (inverse @ matrix.astype(np.float32) @ inverse.T).astype(float)
+
+    transfer = transfer.astype(np.float32)
+    level = transfer / band_scale(np.sum(transfer**2, axis=0))
+    normal = level.T @ level + _INVERSE_RIDGE * np.eye(len(level), dtype=np.float32)
+    inverse = cho_solve(cho_factor(normal), level.T)
+    inverse /= band_scale(np.sum((inverse @ transfer) ** 2, axis=1))[:, None]
     first = (inverse @ moments.first.ravel()).reshape(moments.first.shape)
-    mean = np.outer(moments.first, moments.first)
     # Band 0 is large and leaks into the others, but it is all in the mean.
-    second = inverse @ (moments.second - mean) @ inverse.T + np.outer(first, first)
-    return first, second, inverse @ moments.noise @ inverse.T
+    covariance = moments.second - np.outer(moments.first, moments.first)
+    return first, undone(covariance) + np.outer(first, first), undone(moments.noise)
 
 
 class WhitenedMoments:
@@ -82,7 +92,7 @@ class WhitenedMoments:
         for band in range(1, self.ell_max + 1):
             kept = slice(self.present[band].sum())
             covariance = noises[band, kept, kept] + floor * np.eye(kept.stop)
-            white = np.linalg.inv(np.linalg.cholesky(covariance)).T
+            white = whitener(covariance).T
             power, axes = np.linalg.eigh(white.T @ grams[band, kept, kept] @ white)
             mixer = white @ axes[:, ::-1]
             # The sign of an eigenvector is up to rounding, and starts must not be.

@@ -14,6 +14,11 @@ def voxel_radii(size: int) -> np.ndarray:
     return np.sqrt(squares[:, None, None] + squares[:, None] + squares)
 
 
+def mirror_images(points: np.ndarray) -> np.ndarray:
+    """`(8, 3, P)`: `(3, P)` points with x, y and z negated as bits 0, 1 and 2 of the index say."""
+    return (1 - 2 * (np.arange(8)[:, None] >> np.arange(3) & 1))[:, :, None] * points
+
+
 def soft_ball(size: int, radius: float, edge: float) -> np.ndarray:
     """One up to `radius - edge`, falling as a cosine to zero at `radius`."""
     return np.sin(np.pi / 2 * np.clip((radius - voxel_radii(size)) / edge, 0, 1)) ** 2

@@ -11,6 +11,8 @@ import numpy as np
 from scipy.linalg import hadamard
 
 from aspire_orbit.basis.bessel import radial_values
+from aspire_orbit.basis.grids import mirror_images
+from aspire_orbit.basis.octant_filters import filter_matrix, octant_spectra
 from aspire_orbit.so3.bands import band_slice, orders
 from aspire_orbit.so3.harmonics import real_harmonics
 
@@ -26,8 +28,8 @@ class OctantTransform:
         self.size, self.dtype = size, dtype
         points = np.indices(((size + 1) // 2,) * 3).reshape(3, -1)
         points = points[:, np.linalg.norm(points, axis=0) < radius]
-        flips = 1 - 2 * (np.arange(8)[:, None] >> np.arange(3) & 1)
-        x, y, z = (flips[:, :, None] * points + size // 2).swapaxes(0, 1)
+        self._points = points
+        x, y, z = (mirror_images(points) + size // 2).swapaxes(0, 1)
         self._voxels = (z * size + y) * size + x
         self._signs = hadamard(8).astype(dtype)
         # A voxel on a mirror plane is met in several octants.
@@ -49,7 +51,14 @@ class OctantTransform:
 
     def evaluate(self, coefficients: np.ndarray) -> np.ndarray:
         """B x: `(n, count)` to `(n, size, size, size)`."""
-        return self._unfold(coefficients, self._matrices)
+        parts = [
+            coefficients[:, columns].astype(self.dtype) @ matrix
+            for columns, matrix in zip(self._columns, self._matrices, strict=True)
+        ]
+        boxes = np.zeros((len(coefficients), self.size**3), self.dtype)
+        for box, octants in zip(boxes, self._signs @ np.stack(parts, axis=1), strict=True):
+            box[self._voxels] = octants
+        return boxes.reshape(-1, *(self.size,) * 3)
 
     def evaluate_t(self, boxes: np.ndarray) -> np.ndarray:
         """Bᵀ y: `(n, size, size, size)` to `(n, count)`."""
@@ -59,9 +68,21 @@ class OctantTransform:
         """(Bᵀ B)⁻¹ Bᵀ y, the least-squares coefficients: B is orthonormal only to about 1%."""
         return self._fold(boxes, self._duals)
 
-    def expand_t(self, coefficients: np.ndarray) -> np.ndarray:
-        """The adjoint of `expand`."""
-        return self._unfold(coefficients, [dual / self._share for dual in self._duals])
+    def measured(
+        self, transfer: np.ndarray, noise_power: np.ndarray, envelope: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What `expand` makes of `envelope × (transfer * B x + noise)`.
+
+        These are the matrix that takes x to it, and the covariance of its noise. The filters are
+        even and on the `rfftn` grid, and the envelope is a spherical function of the voxels.
+        """
+        fading = 1 if envelope is None else envelope.take(self._voxels[0])
+        duals = self._spectra([dual / self._share * fading for dual in self._duals])
+        back = np.ix_(*[np.argsort(np.concatenate(self._columns))] * 2)
+        return (
+            filter_matrix(duals, transfer, self._spectra(self._matrices))[back],
+            filter_matrix(duals, noise_power, duals)[back],
+        )
 
     def inverse_gram(self) -> np.ndarray:
         """(Bᵀ B)⁻¹: the covariance that `expand` gives to white noise."""
@@ -78,6 +99,12 @@ class OctantTransform:
             duals.append((np.linalg.inv(8 * weighted @ matrix.T) @ weighted).astype(self.dtype))
         return duals
 
+    def _spectra(self, matrices: list[np.ndarray]) -> list[np.ndarray]:
+        return [
+            octant_spectra(self.size, self._points, matrix, parity)
+            for parity, matrix in enumerate(matrices)
+        ]
+
     def _fold(self, boxes: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
         flat = boxes.reshape(len(boxes), self.size**3).astype(self.dtype, copy=False)
         folded = np.empty((len(flat), *self._voxels.shape), self.dtype)
@@ -90,13 +117,3 @@ class OctantTransform:
         for parity, (columns, matrix) in enumerate(zip(self._columns, matrices, strict=True)):
             coefficients[:, columns] = folded[:, parity] @ matrix.T
         return coefficients
-
-    def _unfold(self, coefficients: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
-        parts = [
-            coefficients[:, columns].astype(self.dtype) @ matrix
-            for columns, matrix in zip(self._columns, matrices, strict=True)
-        ]
-        boxes = np.zeros((len(coefficients), self.size**3), self.dtype)
-        for box, octants in zip(boxes, self._signs @ np.stack(parts, axis=1), strict=True):
-            box[self._voxels] = octants
-        return boxes.reshape(-1, *(self.size,) * 3)

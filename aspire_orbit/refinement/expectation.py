@@ -7,7 +7,6 @@ while poses are uncertain, and no grid caps the accuracy once they are not.
 from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from aspire_orbit.basis.grids import shift_phases
 from aspire_orbit.refinement.particles import Particles
@@ -17,7 +16,7 @@ from aspire_orbit.refinement.reference import Reference, search_grid, with_energ
 from aspire_orbit.refinement.search import has_shifts, search, shift_precision
 from aspire_orbit.so3.bands import Bands
 from aspire_orbit.so3.grid import RotationGrid
-from aspire_orbit.so3.wigner import rotate_bands
+from aspire_orbit.so3.wigner import quaternions, rotate_bands
 
 _BATCH = 64
 _PEAK_WIDTH = 1.4  # Grid spacings.
@@ -142,11 +141,9 @@ def _choose_peak(
 ) -> tuple[Polished, np.ndarray]:
     """The better of the grid's peak and the last pose, and its mass, taken out of `masses`."""
     edge = np.cos(_PEAK_WIDTH * grid.spacing / 2)
-    group = Rotation.from_matrix(reference.group)
 
     def mates(rotations: np.ndarray) -> list[np.ndarray]:
-        turns = Rotation.from_matrix(rotations)
-        return [(turns * member).as_quat().astype(np.float32) for member in group]
+        return list(quaternions(rotations @ reference.group[:, None]))
 
     def near(rotations: np.ndarray) -> np.ndarray:
         return np.logical_or.reduce([abs(grid.quaternions @ q.T) > edge for q in mates(rotations)])

@@ -36,6 +36,15 @@ def euler_angles(rotations: np.ndarray) -> np.ndarray:
     return np.array([first, tilt, (last + np.pi) % (2 * np.pi) - np.pi])
 
 
+def quaternions(rotations: np.ndarray) -> np.ndarray:
+    """`(..., 4)` float32 in SciPy's order, from `(..., 3, 3)` matrices, which it does not check."""
+    first, tilt, last = euler_angles(rotations.reshape(-1, 3, 3)) / 2
+    across = np.sin(tilt) * np.exp(1j * (first - last))
+    along = np.cos(tilt) * np.exp(1j * (first + last))
+    parts = -across.imag, across.real, along.imag, along.real
+    return np.stack(parts, axis=-1, dtype=np.float32).reshape(*rotations.shape[:-2], 4)
+
+
 def rotate_bands(bands: Bands, rotations: np.ndarray) -> list[np.ndarray]:
     """Apply `n` rotations to bands of shape `(2 band + 1, R, n)`, or `(2 band + 1, R, 1)`.
 

@@ -10,7 +10,7 @@ from scipy import ndimage
 from aspire_orbit.basis.crop import Crop
 from aspire_orbit.basis.fourier_ball import fourier_ball, lattice, lattice_values, on_lattice
 from aspire_orbit.basis.fourier_bessel import FourierBessel
-from aspire_orbit.basis.grids import spectra_at, to_fourier
+from aspire_orbit.basis.grids import filter_boxes, soft_ball, spectra_at, to_fourier
 from aspire_orbit.basis.posing import pose_volume
 from aspire_orbit.basis.registration import register
 from aspire_orbit.basis.spreading import Spreader
@@ -88,3 +88,16 @@ for _ in range(200):
     print(os.waitpid(child, 0)[1])
 """
     assert subprocess.check_output([sys.executable, "-c", code]).split() == [b"0"] * 200
+
+
+@pytest.mark.parametrize("size", [12, 13])
+def test_filter_matrices_are_what_filtering_boxes_gives(size):
+    octants = FourierBessel(size, 3, 3, np.float64).octants
+    transfer, power = abs(to_fourier(np.random.default_rng(0).normal(size=(2, size, size, size))))
+    envelope = soft_ball(size, size / 2, 3)
+    seen, noise = octants.measured(transfer, power, envelope)
+    functions = filter_boxes(octants.evaluate(np.eye(octants.count)), transfer)
+    np.testing.assert_allclose(seen, octants.expand(envelope * functions).T, atol=1e-6)
+    voxels = filter_boxes(np.eye(size**3).reshape(-1, size, size, size), np.sqrt(power))
+    responses = octants.expand(envelope * voxels)
+    np.testing.assert_allclose(noise, responses.T @ responses, atol=1e-6)

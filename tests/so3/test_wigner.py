@@ -7,7 +7,13 @@ from molecules import random_rotations, random_signal
 from scipy.spatial.transform import Rotation
 
 from aspire_orbit.so3.harmonics import real_harmonics, sphere_quadrature
-from aspire_orbit.so3.wigner import euler_angles, relion_angles, rotate, wigner_matrices
+from aspire_orbit.so3.wigner import (
+    euler_angles,
+    quaternions,
+    relion_angles,
+    rotate,
+    wigner_matrices,
+)
 
 angles = st.one_of(st.floats(-7, 7), st.sampled_from([0, np.pi, 1e-9, np.pi - 1e-9]))
 
@@ -55,3 +61,9 @@ def test_relion_angles_match_relions_matrix():
     rotation = Rotation.from_euler("ZYZ", [[30, 50, 70]], degrees=True).inv().as_matrix()
     np.testing.assert_allclose(rotation[0, 0], [-0.279454, 0.923721, -0.262003], atol=1e-6)
     np.testing.assert_allclose(relion_angles(rotation), [[30, 50, 70]])
+
+
+def test_quaternions_are_scipys():
+    rotations = np.r_[random_rotations(20), [np.eye(3), np.diag([1.0, -1, -1])]]
+    overlaps = np.vecdot(quaternions(rotations), Rotation.from_matrix(rotations).as_quat())
+    np.testing.assert_allclose(abs(overlaps), 1, atol=1e-6)
