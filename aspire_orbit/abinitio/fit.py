@@ -13,6 +13,7 @@ from aspire_orbit.moments.estimates import MomentEstimates
 from aspire_orbit.so3.bands import mirror
 
 _LEVELS = (4, 7)
+_SHORT, _LONG = (10, 20), (15, 35)  # Steps in each round of a descent.
 
 Misfit = MomentMisfit | WedgeMisfit
 
@@ -51,7 +52,7 @@ def fit(moments: MomentEstimates, seed: int, quick: bool = False) -> Candidate:
     candidates: list[Candidate] = []
     for level in sorted({min(level, moments.ell_max) for level in (*_LEVELS, moments.ell_max)}):
         whitened = WhitenedMoments(moments.up_to(level))
-        misfit = MomentMisfit(whitened) if moments.transfer is None else WedgeMisfit(whitened)
+        misfit = _misfit_of(whitened)
         if candidates:
             best = candidates[: 1 if level == moments.ell_max else kept]
             signals = [march(whitened, whitened.whiten(candidate.signal)) for candidate in best]
@@ -59,6 +60,15 @@ def fit(moments: MomentEstimates, seed: int, quick: bool = False) -> Candidate:
             signals = [marched := march(whitened), mirror(marched)]
             signals += [random_start(whitened, rng) for _ in range(starts - 2)]
         # Marching from a fitted band 7 starts close, and steps cost most up there.
-        rounds = (10, 20) if quick or level > _LEVELS[-1] else (15, 35)
+        rounds = _SHORT if quick or level > _LEVELS[-1] else _LONG
         candidates = sorted((descend(misfit, s, rounds) for s in signals), key=lambda c: c.misfit)
     return candidates[0]
+
+
+def polished(moments: WhitenedMoments, signal: np.ndarray) -> np.ndarray:
+    """Where a short descent takes an `(H, R)` signal."""
+    return descend(_misfit_of(moments), moments.whiten(signal), _SHORT).signal
+
+
+def _misfit_of(moments: WhitenedMoments) -> Misfit:
+    return MomentMisfit(moments) if moments.moments.transfer is None else WedgeMisfit(moments)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from aspire_orbit.abinitio.distribution import OrientationDistribution
-from aspire_orbit.abinitio.methods import Method
+from aspire_orbit.abinitio.methods import Fit, Method
+from aspire_orbit.abinitio.whitening import WhitenedMoments
 from aspire_orbit.basis.grids import shell_correlation
 from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.refinement.driver import Refinement
@@ -15,7 +16,8 @@ from aspire_orbit.so3.distributions import turned
 from aspire_orbit.so3.matching import align, best_rotation
 from aspire_orbit.so3.symmetry import symmetrise, symmetry_frame
 from aspire_orbit.so3.wigner import rotate
-from aspire_orbit.validation.evidence import Misfit
+from aspire_orbit.validation.bias import Bias
+from aspire_orbit.validation.orientations import measured_share
 from aspire_orbit.workers import Workers
 
 
@@ -27,8 +29,10 @@ class Solved:
     """The same three in the basis of the moments."""
     fsc: np.ndarray
     distribution: OrientationDistribution
+    measured: float
+    """The share of directions in Fourier space that some particles cover."""
     symmetry_fit: float = 1.0
-    misfit: Misfit = field(default_factory=Misfit)
+    bias: Bias = field(default_factory=Bias)
     refinement: dict[str, Any] = field(default_factory=dict)
 
 
@@ -63,10 +67,12 @@ def from_moments(
     fsc = shell_correlation(maps[1], maps[2])
     # Past the last shell of band 0 there is only what leaks from below, which agrees by itself.
     fsc[int(basis.frequencies[0].max() * basis.size + 0.5) + 1 :] = 0
-    misfit = Misfit.of(parts[1:], solutions[1:])
-    return Solved(
-        maps, signals, fsc, OrientationDistribution(bands, moments.n), symmetry_fit, misfit
-    )
+    bias = Bias.of(WhitenedMoments(parts[0]), parts[1:], solutions, isinstance(method, Fit))
+    distribution = OrientationDistribution(bands, moments.n)
+    measured = 1.0
+    if moments.measurement and moments.measurement.transfer is not None:
+        measured = measured_share(bands, moments.measurement.relative_transfer(), group)
+    return Solved(maps, signals, fsc, distribution, measured, symmetry_fit, bias)
 
 
 def refined(refinement: Refinement) -> Solved:
@@ -84,6 +90,7 @@ def refined(refinement: Refinement) -> Solved:
         [basis.signal_of(each) for each in maps],
         result.average.fsc,
         OrientationDistribution.from_rotations(rotations, basis.ell_max),
+        result.average.measured,
         best("log_likelihood") / (best("log_likelihood_without_symmetry") or 1),
         refinement={
             "winning_starts": state.winners,

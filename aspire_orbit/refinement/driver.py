@@ -14,7 +14,8 @@ from aspire_orbit.basis.registration import centre_of_mass
 from aspire_orbit.checkpoint import Checkpoint, digest
 from aspire_orbit.errors import InputError
 from aspire_orbit.moments.debiasing import Moments
-from aspire_orbit.refinement.backprojection import Average, backproject
+from aspire_orbit.refinement.average import Average
+from aspire_orbit.refinement.backprojection import backproject
 from aspire_orbit.refinement.expectation import Poses
 from aspire_orbit.refinement.halves import Agreement, HalfSets
 from aspire_orbit.refinement.particles import forget_particles

@@ -1,19 +1,16 @@
 """How right a map is, judged from the data alone.
 
-Band 0 agrees between half sets even when all else is noise, and a shared bias agrees too. So the
-estimate is made band by band, against the power that the moments say each band has, and a map
-from the moments must also explain them.
+Band 0 agrees between half sets even when all else is noise. So the
+estimate is made band by band, against the power that the moments say each band has.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from aspire_orbit.abinitio.methods import Solution
 from aspire_orbit.abinitio.whitening import WhitenedMoments
 from aspire_orbit.moments.estimates import MomentEstimates
 from aspire_orbit.so3.bands import band_of_rows
-from aspire_orbit.so3.coupling import coupling_for
 from aspire_orbit.source.measurement import Measurement
 
 JUDGED_FREQUENCY = 0.25
@@ -41,7 +38,7 @@ class Evidence:
     ) -> "Evidence":
         """From the whole map and the two aligned half maps, all `(H, R)`."""
         estimates, rows = moments.moments, band_of_rows(moments.ell_max)
-        judged = (estimates.frequencies > 0) & (estimates.frequencies <= 1.02 * JUDGED_FREQUENCY)
+        judged = _is_judged(estimates)
 
         def by_band(values: np.ndarray) -> np.ndarray:
             return np.bincount(rows, np.sum(values * judged, axis=1))
@@ -74,10 +71,25 @@ class Evidence:
         return cls(agreement, float(correlation), float(max(coverage, 0)))
 
 
+def judged_part(signal: np.ndarray, moments: MomentEstimates) -> np.ndarray:
+    """What a correlation with the truth sees of an `(H, R)` signal."""
+    part, constant = signal * _is_judged(moments), _constant(signal.shape[1])
+    part[0] -= constant * (constant @ part[0])
+    return part
+
+
+def _is_judged(moments: MomentEstimates) -> np.ndarray:
+    return (moments.frequencies > 0) & (moments.frequencies <= 1.02 * JUDGED_FREQUENCY)
+
+
+def _constant(shells: int) -> np.ndarray:
+    """Band 0 of the constant on the ball, which a correlation ignores."""
+    numbers = np.arange(1, shells + 1)
+    return np.sqrt(6) / np.pi * (-1) ** (numbers + 1) / numbers
+
+
 def _ball_mean(band_zero: np.ndarray) -> float:
-    """The coefficient along the constant on the ball, which a correlation ignores."""
-    shells = np.arange(1, len(band_zero) + 1)
-    return float(band_zero @ (np.sqrt(6) / np.pi * (-1) ** (shells + 1) / shells))
+    return float(band_zero @ _constant(len(band_zero)))
 
 
 def _share_held(
@@ -90,44 +102,3 @@ def _share_held(
     in_boxes = mean * outside if moments.transfer is None else mean / outside
     there = measurement.excess_power[: int(JUDGED_FREQUENCY * window) + 1][-1] - in_boxes
     return (held - mean) / there if there > max(held - mean, 0) else 1.0
-
-
-@dataclass(frozen=True)
-class Misfit:
-    """What both half sets fail to explain in the same way.
-
-    Noise differs between the halves and drops out; a wedge or shifts that the model lacks do not.
-    """
-
-    unexplained: float = 0.0
-    """As a share of the covariance."""
-    scatter: float = 0.0
-    """The variance of band 0 over that of the next bands. Shifts move it; rotations do not."""
-
-    @classmethod
-    def of(cls, halves: list[MomentEstimates], solutions: list[Solution]) -> "Misfit":
-        shells = halves[0].first.shape[1]
-        observed = [each.second - np.outer(each.first, each.first) for each in halves]
-        residuals = [
-            covariance - _model_covariance(moments, solution)
-            for covariance, moments, solution in zip(observed, halves, solutions, strict=True)
-        ]
-        low = np.mean([np.diag(each.second)[shells : 25 * shells] for each in halves]) * shells
-        scatter = np.mean([np.diag(each)[:shells].sum() for each in residuals]) / (
-            abs(low) + 1e-300
-        )
-        for matrix in observed + residuals:
-            np.fill_diagonal(matrix, 0)  # An error in the noise level is shared too, but harmless.
-        floor = (0.03 * np.sum(halves[0].first ** 2)) ** 2  # One orientation leaves no covariance.
-        share = np.vdot(*residuals) / (abs(np.vdot(*observed)) + floor + 1e-300)
-        return cls(float(np.clip(share, 0, 1)), float(np.clip(scatter, 0, 5)))
-
-
-def _model_covariance(moments: MomentEstimates, solution: Solution) -> np.ndarray:
-    coupling, signal = coupling_for(moments.ell_max), solution.signal.copy()
-    signal[0] = np.eye(1, signal.shape[1])
-    second = coupling.average(coupling.square(signal), solution.distribution)
-    covariance = second - np.outer(second[0], second[0])
-    if moments.transfer is None:
-        return covariance
-    return moments.transfer @ covariance @ moments.transfer.T

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from aspire_orbit.validation.evidence import Misfit
+from aspire_orbit.validation.bias import Bias
 from aspire_orbit.validation.orientations import Orientations
 
 RELIABLE_CORRELATION = 0.9
@@ -12,10 +12,16 @@ DARK_PROTEIN = (
 )
 _SYMMETRIC = 0.8
 _BIASED = 0.15
-_OFF_CENTRE = 0.6
+_OFF_CENTRE = 0.75  # Voxels.
 _AGREED = 0.85
+_GAPS = 0.9
 _SMALL_BASIS = 0.84
 _SYMMETRY_LOSS = 0.8
+# These four are not derived but calibrated, on simulations.
+_OVERLAP = 0.8  # The losses overlap, so their product is too low.
+_HARMLESS_MISFIT = 0.25
+_MISFIT_IN_A_WEDGE = 0.4
+_DRIFT_IN_A_WEDGE = 1.5
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,9 @@ class Findings:
     correlation: float
     """`Evidence.correlation`."""
     coverage: float
-    misfit: Misfit
+    measured: float
+    """The share of directions in Fourier space that some particles cover."""
+    bias: Bias
     orientations: Orientations
     has_weak_band_one: bool
     """Whether it is far from rank 3, measured against the other bands."""
@@ -44,14 +52,19 @@ class Findings:
     def expected_correlation(self) -> float:
         """With the true map, below a quarter cycle a voxel."""
         if self.is_refined:
-            return self.correlation
-        # What a misfit costs is not derived but calibrated, on simulated wedges and shifts.
-        # Noisy half maps explain less too, and `correlation` has paid for that already.
-        bias = max(self.misfit.unexplained - 1.5 * (1 - self.correlation), 0)
-        unbiased = max(1 - 3.5 * bias**2, 0)
-        sharp = 1 - 0.08 * max(self.misfit.scatter - 0.2, 0)
-        unique = 0.98 if self.orientations.have_free_spin and self.method != "bispectrum" else 1
-        return float(self.correlation * (self.coverage * unbiased) ** 0.5 * sharp * unique)
+            return self.correlation * self.measured**0.5
+        bias = self.bias
+        if self.has_wedge:
+            # What was never measured is filled in by the fit, slowly, and with any misfit.
+            drift = _DRIFT_IN_A_WEDGE * bias.drift
+            misfit = _MISFIT_IN_A_WEDGE * bias.unexplained if self.method == "fit" else 0
+        else:
+            # The fit also drifts towards noise, but then the halves share no misfit.
+            drift = min(bias.drift, bias.unexplained)
+            misfit = max(bias.unexplained - _HARMLESS_MISFIT, 0) / 2
+        # The ball of the basis lets the fit recover about half of what no particle covers.
+        solved = max(min(self.correlation**_OVERLAP, 1 - drift), 0) * self.measured**0.25
+        return float(solved * (bias.sharpness * (1 - misfit) * self.coverage**0.5) ** _OVERLAP)
 
 
 def doubts(findings: Findings) -> list[str]:
@@ -70,6 +83,12 @@ def doubts(findings: Findings) -> list[str]:
             f"{1 - findings.symmetry_fit:.0%} of the signal. Run again without --symmetry."
         )
     if findings.expected_correlation < RELIABLE_CORRELATION:
+        if findings.measured < _GAPS:
+            found.append(
+                "The orientations are too alike to fill the missing wedge: about "
+                f"{1 - findings.measured:.0%} of the directions in the map were hardly measured, "
+                "so it is smeared along them. Add particles that lie in other orientations."
+            )
         if not findings.is_refined:
             found += _moment_causes(findings)
         if findings.correlation < RELIABLE_CORRELATION or not found:
@@ -82,13 +101,13 @@ def doubts(findings: Findings) -> list[str]:
 
 
 def _moment_causes(findings: Findings) -> list[str]:
-    misfit, causes = findings.misfit, []
+    bias, causes = findings.bias, []
     refine = "Refine the poses (give the boxes, without --no-refine)"
     if findings.has_wedge and findings.method != "fit":
         return [f"--method {findings.method} does not model the missing wedge. Use --method fit."]
     is_symmetric = findings.self_similarity > _SYMMETRIC or findings.has_weak_band_one
-    is_biased = misfit.unexplained > _BIASED and findings.correlation > _AGREED
-    if misfit.scatter > _OFF_CENTRE or (is_biased and not is_symmetric):
+    is_biased = bias.unexplained > _BIASED and findings.correlation > _AGREED
+    if bias.shift > _OFF_CENTRE or (is_biased and not is_symmetric):
         causes.append(
             "One centred molecule does not explain the moments: the picks are off centre, or of "
             f"several kinds. {refine}."
