@@ -18,7 +18,7 @@ from aspire_orbit.so3.bands import Bands
 from aspire_orbit.so3.grid import RotationGrid
 from aspire_orbit.so3.wigner import quaternions, rotate_bands
 
-_BATCH = 64
+_BATCH = 128
 _PEAK_WIDTH = 1.4  # Grid spacings.
 _CERTAIN = 0.99
 

@@ -2,11 +2,22 @@ import numpy as np
 import pytest
 from molecules import molecule, random_rotations
 
-from aspire_orbit import ArrayVolumeSource, VolumeSimulation, compare, reconstruct
+from aspire_orbit import (
+    ArrayVolumeSource,
+    SecondMomentSource,
+    SteerableFBBasis3D,
+    VolumeSimulation,
+    compare,
+    reconstruct,
+)
+from aspire_orbit.abinitio.methods import Marching
 from aspire_orbit.basis.posing import pose_volume
+from aspire_orbit.pipeline.solving import from_moments
 from aspire_orbit.validation.comparison import last_shell
+from aspire_orbit.workers import Workers
 
 SMALL = {"ell_max": 6, "shells": 5}
+ALIKE = {"n": 100, "rotations": "gaussian:0.02", "tilt_range": (-45, 45)}
 
 
 def judged(truth, data, **options):
@@ -31,6 +42,7 @@ def test_a_good_map_is_reliable(method):
         ("free spin", {"rotations": "axial", "voxel_snr": 0.01, "n": 3000}, {"method": "marching"}),
         ("off centre", {"shift": 2.0}, {}),
         ("wedge", {"tilt_range": (-50, 50)}, {"method": "marching"}),
+        ("too alike", ALIKE | {"tilt_range": (-30, 30)}, {}),
         ("--invert", {"dark": True}, {}),
         ("does not fit", {}, {"symmetry": "O"}),
         ("does not fit", {"n": 100}, {"symmetry": "O", "refine": True}),
@@ -42,6 +54,27 @@ def test_a_bad_map_is_unreliable_and_its_cause_is_named(cause, data, options):
     assert correlation < 0.95
     assert not result.reliable
     assert cause in " ".join(result.summary["warnings"])
+
+
+def test_an_unfilled_wedge_is_named_and_left_empty():
+    result, correlation = judged(molecule(), ALIKE, refine=True)
+    assert "too alike" in result.summary["warnings"][0]
+    assert not result.reliable
+    assert 0.75 < correlation < 0.95
+
+
+@pytest.mark.parametrize("shift", [0, 0.5, 1])
+def test_the_moments_tell_how_far_the_picks_are_off(shift):
+    source = VolumeSimulation(molecule(), 1000, voxel_snr=1, shift=shift)
+    moments = SecondMomentSource(source, SteerableFBBasis3D(20, 5, 5))._core
+    solved = from_moments(Marching(), moments, np.eye(3)[None], 0, Workers())
+    assert solved.bias.shift == pytest.approx(shift, rel=0.3, abs=0.2)
+
+
+def test_small_shifts_do_not_condemn_a_good_map_of_alike_orientations():
+    result, correlation = judged(molecule(), {"n": 300, "rotations": "gaussian:0.25", "shift": 0.6})
+    assert correlation > 0.95
+    assert result.reliable
 
 
 def test_symmetry_breaks_marching_but_not_the_fit():
