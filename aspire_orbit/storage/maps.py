@@ -30,13 +30,8 @@ def read_map(path: PathLike) -> tuple[np.ndarray, float | None]:
 
 
 def write_map(path: PathLike, array: np.ndarray, pixel_size: float | None) -> None:
-    """Write [z, y, x] as a plain map, or [count, z, y, x] as a volume stack."""
-    if array.ndim == 3:
-        _write(path, [array[None]], (1, *array.shape), pixel_size, _VOLUME_GROUP)
-    elif array.ndim == 4:
-        _write(path, [array], array.shape, pixel_size, VOLUME_STACK_GROUP)
-    else:
-        raise ValueError(f"A map has three axes and a stack four, not shape {array.shape}.")
+    """Write [z, y, x] as a plain map."""
+    _write(path, [array[None]], (1, *array.shape), pixel_size, _VOLUME_GROUP)
 
 
 def write_stack(

@@ -8,6 +8,7 @@ import numpy as np
 
 from aspire_orbit.errors import InputError
 from aspire_orbit.storage import contents
+from aspire_orbit.storage.file_checks import FileChecks
 from aspire_orbit.storage.headers import Header
 from aspire_orbit.storage.limits import MIN_BOX_SIZE
 from aspire_orbit.storage.listing import FileColumn, Listing, name_row
@@ -16,7 +17,6 @@ from aspire_orbit.storage.pixel_size import HEADER, OPTION, choose_pixel_size
 from aspire_orbit.storage.plain_listing import VOLUME_SUFFIXES, list_folder, list_stack
 from aspire_orbit.storage.star_listing import list_star
 from aspire_orbit.storage.streams import FileFault, PathLike, uncompressed_name
-from aspire_orbit.storage.survey import Survey
 
 _Faults = Mapping[int, tuple[FileColumn, str]]
 _ROWS_NAMED = 8
@@ -39,13 +39,13 @@ def open_particles(
     if data_folder is not None and not os.path.isdir(data_folder):
         raise InputError(f"--data-folder {os.fspath(data_folder)} is not a folder. Check the path.")
     listing = _list(os.fspath(path), data_folder)
-    boxes = Survey(listing.boxes)
+    boxes = FileChecks(listing.boxes)
     header = _usual_box_header(listing, boxes)
     size = header.cubes[1]
     faults = _faults(boxes, boxes.faults(lambda h, slot: contents.check_box(h, slot, size)))
     transfers, has_weights = None, False
     if listing.transfers:
-        transfers = Survey(listing.transfers)
+        transfers = FileChecks(listing.transfers)
         has_weights, transfer_faults = _check_transfers(transfers, size)
         faults = {**transfer_faults, **faults}
     total_rows = len(listing.boxes.files)
@@ -85,7 +85,7 @@ def _list(path: str, data_folder: PathLike | None) -> Listing:
     return list_star(path, data_folder)
 
 
-def _usual_box_header(listing: Listing, boxes: Survey) -> Header:
+def _usual_box_header(listing: Listing, boxes: FileChecks) -> Header:
     header = boxes.usual_header(lambda header: (header.cubes[1], header.pixel_size))
     if header is None:
         raise _refusal(listing, _faults(boxes, boxes.faults(lambda header, _: header.cubes[1])))
@@ -97,7 +97,7 @@ def _usual_box_header(listing: Listing, boxes: Survey) -> Header:
     return header
 
 
-def _check_transfers(transfers: Survey, size: int) -> tuple[bool, _Faults]:
+def _check_transfers(transfers: FileChecks, size: int) -> tuple[bool, _Faults]:
     """Whether the CTFs are RELION 4's weights, and the rows whose CTF is unusable."""
     usual = transfers.usual_header(contents.holds_weights)
     has_weights = usual is not None and contents.holds_weights(usual)
@@ -114,8 +114,8 @@ def _check_transfers(transfers: Survey, size: int) -> tuple[bool, _Faults]:
     return has_weights, _faults(transfers, transfers.faults(check))
 
 
-def _faults(survey: Survey, causes: Mapping[int, str]) -> _Faults:
-    return {row: (survey.column, cause) for row, cause in causes.items()}
+def _faults(checks: FileChecks, causes: Mapping[int, str]) -> _Faults:
+    return {row: (checks.column, cause) for row, cause in causes.items()}
 
 
 def _message(listing: Listing, faults: _Faults, row: int) -> str:
@@ -139,10 +139,10 @@ def _refusal(listing: Listing, faults: _Faults) -> InputError:
     return InputError(f"{first} {SKIP_BAD}")
 
 
-def _volumes(survey: Survey) -> Volumes:
-    column = survey.column
+def _volumes(checks: FileChecks) -> Volumes:
+    column = checks.column
     paths = np.array(column.paths, dtype=object)[column.files]
-    return Volumes(paths, column.slots, survey.stamps[column.files], column.volume_ids())
+    return Volumes(paths, column.slots, checks.stamps[column.files], column.volume_ids())
 
 
 def _warn_of_oddities(listing: Listing, size: int, box_ids: np.ndarray) -> None:

@@ -12,7 +12,7 @@ from aspire_orbit.storage import contents
 from aspire_orbit.storage.listing import StarSource, digest, name_row, stack_name
 from aspire_orbit.storage.pixel_size import agree
 from aspire_orbit.storage.relion_limits import relion_warnings
-from aspire_orbit.storage.relion_output import particle_columns, write_relion_list
+from aspire_orbit.storage.relion_output import particle_columns, prior_warnings, write_relion_list
 from aspire_orbit.storage.streams import FAULTS, FileFault, PathLike, explain
 from aspire_orbit.storage.volume_file import VolumeFile
 
@@ -144,7 +144,7 @@ class ParticleList:
         """Write the input rows of the particles `indices`, with poses, as a RELION 3.1 list.
 
         `angles_deg` is (m, 3) rot, tilt, psi; `shifts_angstrom` (m, 3) x, y, z; `halves` (m,) 0
-        or 1; `confidence` (m,). Returns warnings about boxes that RELION cannot read.
+        or 1; `confidence` (m,). Returns warnings about going on in RELION.
         """
         if self._lost_star:
             raise RuntimeError("A list that was pickled has no STAR tables. Open the input again.")
@@ -157,7 +157,7 @@ class ParticleList:
         write_relion_list(
             path, columns, self.size, self.pixel_size, self.premultiplied, self._star, chosen.rows
         )
-        return relion_warnings(image_names, ctf_names or [])
+        return relion_warnings(image_names, ctf_names or []) + prior_warnings(self._star)
 
     def _name(self, volumes: Volumes, index: int) -> str:
         slot, row = volumes.slots.item(index), self.rows.item(index)

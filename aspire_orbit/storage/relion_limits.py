@@ -10,7 +10,10 @@ from aspire_orbit.storage.headers import is_em
 from aspire_orbit.storage.streams import FAULTS
 from aspire_orbit.storage.volume_file import VolumeFile
 
-_SAVE = 'SubtomogramSource(path).save("boxes/particles.star") writes one float32 MRC file a box.'
+_SAVE = (
+    'In Python, SubtomogramSource(path).save("boxes/particles.star") writes one float32 MRC file a '
+    "box. Run again on that list to get poses that RELION can use."
+)
 _SAMPLE_SIZE = 16
 _MISREAD_IN_A_PATH = re.compile(r"[#%]|:(?!/)|  ")
 

@@ -17,6 +17,12 @@ Columns = dict[str, np.ndarray | Sequence[str]]
 
 _ANGLES = ("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi")
 _SHIFTS = ("rlnOriginXAngst", "rlnOriginYAngst", "rlnOriginZAngst")
+# RELION centres its local searches on these where a list has them, whatever its poses say.
+_PRIORS = {f"{label}Prior": label for label in _ANGLES} | {
+    label.replace("Angst", ending): label for label in _SHIFTS for ending in ("Prior", "PriorAngst")
+}
+# Columns of the input that have to follow the new poses.
+_COPIES = _PRIORS | {label.removesuffix("Angst"): label for label in _SHIFTS}
 # RELION demands these, though it uses none of them with 3-D CTF volumes.
 _MICROSCOPE = {"rlnVoltage": "300", "rlnSphericalAberration": "2.7", "rlnAmplitudeContrast": "0.1"}
 
@@ -30,11 +36,9 @@ def write_particle_list(
     ctf_names: Sequence[PathLike] | None = None,
     premultiplied: bool = False,
     halves: ArrayLike | None = None,
-    angles_deg: ArrayLike | None = None,
-    shifts_angstrom: ArrayLike | None = None,
 ) -> None:
-    """Write a new list with the names as given. Arrays are as for `ParticleList.write_poses`."""
-    columns = particle_columns(image_names, ctf_names, halves, angles_deg, shifts_angstrom)
+    """Write a new list with the names as given, and with `halves` of 0 or 1."""
+    columns = particle_columns(image_names, ctf_names, halves)
     write_relion_list(path, columns, size, pixel_size, premultiplied)
 
 
@@ -42,8 +46,8 @@ def particle_columns(
     image_names: Sequence[PathLike],
     ctf_names: Sequence[PathLike] | None,
     halves: ArrayLike | None,
-    angles_deg: ArrayLike | None,
-    shifts_angstrom: ArrayLike | None,
+    angles_deg: ArrayLike | None = None,
+    shifts_angstrom: ArrayLike | None = None,
     confidence: ArrayLike | None = None,
 ) -> Columns:
     """Whatever is given, under RELION's labels."""
@@ -82,9 +86,10 @@ def write_relion_list(
     input_rows = np.asarray(rows, int)
     groups, optics_groups = _groups(star, input_rows, len(columns[IMAGE]))
     columns = columns | {GROUP: groups}
-    for label in _SHIFTS:
-        if particles and (in_pixels := label.removesuffix("Angst")) in particles:
-            columns[in_pixels] = np.asarray(columns[label]) / pixel_size
+    for label, original in _COPIES.items():
+        if particles and label in particles:
+            is_in_pixels = original in _SHIFTS and not label.endswith("Angst")
+            columns[label] = np.asarray(columns[original]) / (pixel_size if is_in_pixels else 1)
     if not (particles and any(name in particles for name in ("rlnMicrographName", "rlnTomoName"))):
         # relion_refine groups its noise estimates by this column.
         columns["rlnMicrographName"] = ["tomogram"] * len(groups)
@@ -104,6 +109,16 @@ def write_relion_list(
             *(unchanged(table) for table in others if table.block.lower() != "general"),
         ],
     )
+
+
+def prior_warnings(star: StarSource | None) -> list[str]:
+    """Says which of the input's columns `write_relion_list` resets, if any."""
+    if not (priors := [label for label in _PRIORS if star and label in star.particles]):
+        return []
+    return [
+        f"The priors of the input ({', '.join(priors)}) belong to another reference, and would "
+        "misplace RELION's local searches. In the new list they hold the poses that were found."
+    ]
 
 
 def _groups(star: StarSource | None, rows: np.ndarray, count: int) -> tuple[np.ndarray, list[int]]:

@@ -115,7 +115,10 @@ def test_wrong_checksum_is_refused(path):
 @pytest.mark.parametrize("shape", [(5, 6, 7), (3, 5, 5, 5)])
 def test_written_file_is_valid_and_repeatable(path, shape):
     array = cube(0, shape).astype(float)
-    write_map(path, array, 1.5)
+    if array.ndim == 3:
+        write_map(path, array, 1.5)
+    else:
+        write_stack(path, [array], *shape[:2], 1.5)
     assert mrcfile.validate(path, print_file=io.StringIO())
     with mrcfile.open(path) as file:
         np.testing.assert_array_equal(file.data, array)
@@ -125,7 +128,7 @@ def test_written_file_is_valid_and_repeatable(path, shape):
 
 def test_streamed_stack_equals_whole_stack(path, tmp_path):
     stack = cube(0, (5, SIZE, SIZE, SIZE))
-    write_map(tmp_path / "whole.mrc", stack, None)
+    write_stack(tmp_path / "whole.mrc", [stack], 5, SIZE, None)
     write_stack(path, iter([stack[:2], stack[2:]]), 5, SIZE, None)
     assert path.read_bytes() == (tmp_path / "whole.mrc").read_bytes()
 

@@ -17,7 +17,7 @@ from storage.small_files import (
 )
 
 from aspire_orbit.errors import InputError
-from aspire_orbit.storage import open_particles, survey
+from aspire_orbit.storage import file_checks, open_particles
 
 BAD_BOXES = [
     (lambda path: path.unlink(), "does not exist"),
@@ -54,8 +54,10 @@ def test_list_with_no_good_box(tmp_path):
 
 def test_opening_a_list_opens_few_boxes(tmp_path, monkeypatch):
     path = write_list(tmp_path / "p.star", write_boxes(tmp_path, [f"{i}.mrc" for i in range(200)]))
-    opened, volume_file = [], survey.VolumeFile
-    monkeypatch.setattr(survey, "VolumeFile", lambda name: opened.append(name) or volume_file(name))
+    opened, volume_file = [], file_checks.VolumeFile
+    monkeypatch.setattr(
+        file_checks, "VolumeFile", lambda name: opened.append(name) or volume_file(name)
+    )
     assert_holds(open_particles(path), range(200))
     assert len(opened) < 12
 

@@ -51,6 +51,20 @@ def test_input_blocks_and_columns_are_kept(tmp_path, names):
     assert (first.rlnOriginXAngst, first.rlnOriginYAngst, first.rlnOriginX) == (5, -2.5, 2)
 
 
+def test_priors_follow_the_new_poses(tmp_path, names):
+    stale = {"AngleTiltPrior": 90, "OriginXPriorAngst": 0, "OriginYPrior": 0}
+    path = write_list(tmp_path / "p.star", names, optics(), **stale)
+    (warning,) = write_poses(open_particles(path), tmp_path / "out.star")
+    assert "rlnAngleTiltPrior" in warning
+    first = starfile.read(tmp_path / "out.star")["particles"].iloc[0]
+    assert (first.rlnAngleTiltPrior, first.rlnOriginXPriorAngst, first.rlnOriginYPrior) == (
+        20,
+        5,
+        -1,
+    )
+    assert "rlnAngleRotPrior" not in first
+
+
 def test_optics_have_the_pixel_size_that_was_used(tmp_path, names):
     groups = optics(OpticsGroup=[1, 2], ImagePixelSize=[9, 2])
     path = write_list(tmp_path / "p.star", names, groups, OpticsGroup=2)

@@ -21,7 +21,7 @@ _UNREADABLE = -1
 _VOTERS = 9
 
 
-class Survey:
+class FileChecks:
     """The lengths and times of a column's files, and what is wrong with its rows."""
 
     def __init__(self, column: FileColumn) -> None:
