@@ -69,15 +69,11 @@ def spectra_at(boxes: np.ndarray, waves: np.ndarray, shifts: np.ndarray) -> np.n
 
 def spectral_variance(boxes: np.ndarray) -> np.ndarray:
     """The variance between boxes of `to_fourier`, at each frequency."""
-    mean, total = (
-        boxes.mean(0),
-        np.zeros((*boxes.shape[1:3], 2 * (boxes.shape[3] // 2 + 1)), np.float32),
-    )
+    mean = boxes.mean(0)
+    total = np.zeros((*boxes.shape[1:3], 2 * (boxes.shape[3] // 2 + 1)), np.float32)
     for box in boxes:
-        total += (
-            fft.rfftn((box - mean).astype(np.float32, copy=False), norm="ortho").view(np.float32)
-            ** 2
-        )
+        spectrum = fft.rfftn((box - mean).astype(np.float32, copy=False), norm="ortho")
+        total += spectrum.view(np.float32) ** 2
     return (total[..., ::2] + total[..., 1::2]) / (len(boxes) - 1)
 
 

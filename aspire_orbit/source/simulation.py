@@ -8,16 +8,12 @@ import numpy as np
 
 from aspire_orbit.basis.aspire_types import array_of, as_coef, as_rotation, matrices_of
 from aspire_orbit.basis.fourier_bessel import FourierBessel
-from aspire_orbit.basis.grids import (
-    from_fourier,
-    to_fourier,
-    voxel_radii,
-    wave_numbers,
-)
+from aspire_orbit.basis.grids import from_fourier, to_fourier, voxel_radii, wave_numbers
 from aspire_orbit.basis.posing import posed_spectra
 from aspire_orbit.errors import InputError
 from aspire_orbit.so3.sampling import sample_rotations
 from aspire_orbit.source.base import VolumeSource
+from aspire_orbit.source.ctf import contrast_transfer
 from aspire_orbit.source.wedge import Wedge
 
 if TYPE_CHECKING:
@@ -185,17 +181,9 @@ class VolumeSimulation(VolumeSource):
             numbers = wave_numbers(self.L)
             ctf = np.ones_like(numbers) if self._wedge is None else self._wedge.transfer(self.L)
             if defocus and self.pixel_size:
-                ctf = ctf * _contrast_transfer(numbers / (self.L * self.pixel_size), defocus)
+                ctf = ctf * contrast_transfer(numbers / (self.L * self.pixel_size), defocus)
             last = self._last = defocus, ctf, ctf**2 if self._premultiplied else ctf
         return last[1:]
-
-
-def _contrast_transfer(frequencies: np.ndarray, defocus_um: float) -> np.ndarray:
-    """At 300 kV, with a spherical aberration of 2.7 mm and 10% amplitude contrast."""
-    wavelength, aberration = 0.019687, 2.7e7
-    squared = wavelength * frequencies**2
-    phase = np.pi * squared * (1e4 * defocus_um - aberration * wavelength * squared / 2)
-    return np.sin(phase + np.arcsin(0.1)).astype(np.float32)
 
 
 def _one_map(volume: Volume | np.ndarray) -> np.ndarray:

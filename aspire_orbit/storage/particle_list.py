@@ -157,7 +157,8 @@ class ParticleList:
         write_relion_list(
             path, columns, self.size, self.pixel_size, self.premultiplied, self._star, chosen.rows
         )
-        return relion_warnings(image_names, ctf_names or []) + prior_warnings(self._star)
+        obstacles = relion_warnings(image_names, ctf_names or [], premultiplied=self.premultiplied)
+        return obstacles + prior_warnings(self._star)
 
     def _name(self, volumes: Volumes, index: int) -> str:
         slot, row = volumes.slots.item(index), self.rows.item(index)

@@ -14,17 +14,21 @@ _SAVE = (
     'In Python, SubtomogramSource(path).save("boxes/particles.star") writes one float32 MRC file a '
     "box. Run again on that list to get poses that RELION can use."
 )
+_FLOAT16 = "RELION before version 4 cannot read float16 files"
 _SAMPLE_SIZE = 16
 _MISREAD_IN_A_PATH = re.compile(r"[#%]|:(?!/)|  ")
 
 
-def relion_warnings(*name_columns: Sequence[str]) -> list[str]:
+def relion_warnings(*name_columns: Sequence[str], premultiplied: bool) -> list[str]:
     """One warning for each obstacle among some volumes spread over each column."""
     examples: dict[str, str] = {}
     for names in name_columns:
         for name in names[:: max(1, len(names) // _SAMPLE_SIZE)]:
             if obstacle := _obstacle(name):
                 examples.setdefault(obstacle, name)
+    if premultiplied:
+        # These come from RELION 4 or later, and earlier ones would square their weights again.
+        examples.pop(_FLOAT16, None)
     warnings = [f"{obstacle}, such as {name}. {_SAVE}" for obstacle, name in examples.items()]
     if misread := next(filter(_MISREAD_IN_A_PATH.search, chain(*name_columns)), None):
         warnings.append(
@@ -49,5 +53,5 @@ def _obstacle(name: str) -> str | None:
     if header.to_zyx != (0, 1, 2):
         return "RELION ignores the axis order of files with permuted axes"
     if header.dtype.type is np.float16:
-        return "RELION before version 4 cannot read float16 files"
+        return _FLOAT16
     return None

@@ -14,6 +14,7 @@ _SYMMETRIC = 0.8
 _BIASED = 0.15
 _OFF_CENTRE = 0.75  # Voxels.
 _AGREED = 0.85
+_DRIFTED = 0.05
 _GAPS = 0.9
 _SMALL_BASIS = 0.84
 _SYMMETRY_LOSS = 0.8
@@ -126,6 +127,11 @@ def _moment_causes(findings: Findings) -> list[str]:
         remedy = f"{refine}, with --symmetry" if findings.method == "fit" else "Use --method fit"
         causes.append(
             f"The molecule seems to have symmetry, which leaves band 1 short of rank 3. {remedy}."
+        )
+    if min(bias.drift, bias.unexplained) > _DRIFTED and not causes:
+        causes.append(
+            f"--method {findings.method} has carried errors from band to band, and another map "
+            "explains the moments better. Use --method fit."
         )
     if findings.coverage < _SMALL_BASIS:
         causes.append(

@@ -111,6 +111,12 @@ def test_boxes_that_relion_cannot_read(tmp_path, name, write, obstacle):
     assert_holds(open_particles(tmp_path / "out.star"), [0])
 
 
+def test_float16_is_no_obstacle_for_boxes_that_need_relion_4_anyway(tmp_path):
+    write_mrc(tmp_path / "1_data.mrc", cube().astype("f2"))
+    write_mrc(tmp_path / "1_weights.mrc", np.ones((2 * SIZE, SIZE, SIZE // 2 + 1), "f2"))
+    assert write_poses(open_particles(tmp_path, pixel_size=2), tmp_path / "out.star") == []
+
+
 def test_pickled_list_does_not_write_without_its_columns(tmp_path, names):
     particles = pickle.loads(pickle.dumps(open_particles(write_list(tmp_path / "p.star", names))))
     with pytest.raises(RuntimeError, match="Open the input again"):
