@@ -1,5 +1,6 @@
 """The cost of the moments: ratios to a yardstick taken in the same run, and peak memory."""
 
+import os
 import time
 
 import mrcfile
@@ -19,9 +20,10 @@ from aspire_orbit.basis.crop import resample
 from aspire_orbit.storage import read_map, write_particle_list
 
 
-def fastest(work, repeats=3):
+def fastest(work, repeats=3, before=lambda: None):
     seconds = []
     for _ in range(repeats):
+        before()
         started = time.perf_counter()
         work()
         seconds.append(time.perf_counter() - started)
@@ -62,9 +64,19 @@ def pass_over_files(folder):
         for path in paths:
             mrcfile.read(path)
 
-    ours = fastest(lambda: SecondMomentSource(SubtomogramSource(star), basis)) / source.n * 1e6
-    bare = fastest(read) / source.n * 1e6
-    row("the pass, µs a box", f"{ours:.0f}", f"{bare:.0f} (mrcfile.read)", f"{ours / bare:.2f}")
+    def run():
+        SecondMomentSource(SubtomogramSource(star), basis)
+
+    def evict():
+        for path in paths:
+            with open(path, "rb") as file:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+    places = {"the cache": read} | ({"the disk": evict} if hasattr(os, "posix_fadvise") else {})
+    for place, before in places.items():
+        ours, bare = (fastest(work, before=before) / source.n * 1e6 for work in (run, read))
+        label = f"the pass from {place}, µs a box"
+        row(label, f"{ours:.0f}", f"{bare:.0f} (mrcfile.read)", f"{ours / bare:.2f}")
     boxes = source.volumes[:128]
     ours, slow = (
         fastest(lambda b=b: b.evaluate_t(boxes)) / len(boxes) * 1e6 for b in (basis, theirs)
