@@ -4,7 +4,7 @@ import numpy as np
 
 from aspire_orbit.basis.posing import NufftPlan, nufft_points
 
-_FEWEST_POINTS, _MOST_POINTS = 2**17, 2**22
+_CHEAP_POINTS = 2**20
 # Its errors of a percent or two differ from particle to particle, and average out with the noise.
 _OPTIONS = {"eps": 3e-2, "upsampfac": 1.25, "spread_sort": 0, "spread_max_sp_size": 2**30}
 
@@ -15,8 +15,8 @@ class Spreader:
     def __init__(self, size: int) -> None:
         self._plan, self._total = NufftPlan(1, size, **_OPTIONS), np.zeros((size,) * 3)
         self._waiting: list[list[np.ndarray]] = []
-        # Each call ends in an FFT, which should be the smaller part of it.
-        self._enough = np.clip(4 * size**3, _FEWEST_POINTS, _MOST_POINTS)
+        # Each call ends in an FFT, which is the smaller part of it where memory allows.
+        self._enough = np.clip(_CHEAP_POINTS, size**3, 4 * size**3)
 
     def add(self, waves: np.ndarray, rotations: np.ndarray, values: np.ndarray) -> None:
         """`(n, P)` values at the `(3, P)` waves of boxes with `(n, 3, 3)` rotations."""
