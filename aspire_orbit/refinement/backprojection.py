@@ -4,12 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from aspire_orbit.basis.grids import (
-    half_ball,
-    spectra_at,
-    wave_numbers,
-    wave_vectors,
-)
+from aspire_orbit.basis.grids import half_ball, spectra_at, wave_numbers, wave_vectors
 from aspire_orbit.basis.spreading import Spreader
 from aspire_orbit.refinement.expectation import Poses
 from aspire_orbit.refinement.particles import usable_boxes
