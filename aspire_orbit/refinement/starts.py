@@ -13,7 +13,7 @@ from aspire_orbit.refinement.reference import Level
 from aspire_orbit.so3.bands import split_bands
 
 _AGREED = 0.9
-_BEYOND_DOUBT = 0.95  # Enough after one start, even from moment maps that differed.
+_CLEARLY_AGREED = 0.95
 _MOMENTS_AGREED = 0.8
 _MOST_ROUNDS = 30
 _CHUNKS = (2, 8, 32)
@@ -71,8 +71,9 @@ def choose_starts(
             for index, half in enumerate(halves):
                 if half.log_likelihood > best[index].log_likelihood:
                     best[index], winners[index] = half, name
-            enough = _AGREED if decided or number >= 2 else _BEYOND_DOUBT
-            agreed = Agreement.of(best).shape > enough
+            # Poor moment maps can share a bias from the wedge, so a random start gets its turn.
+            enough = _AGREED if decided or number >= 2 else _CLEARLY_AGREED
+            agreed = (decided or number >= 1) and Agreement.of(best).shape > enough
             if agreed:
                 break
         if agreed or chunks >= sets.most_chunks or not has_signal:
