@@ -29,6 +29,8 @@ class Solved:
     """The same three in the basis of the moments."""
     fsc: np.ndarray
     distribution: OrientationDistribution
+    whitened: WhitenedMoments
+    """Of the whole set."""
     measured: float
     """The share of directions in Fourier space that some particles cover."""
     symmetry_fit: float = 1.0
@@ -67,12 +69,13 @@ def from_moments(
     fsc = shell_correlation(maps[1], maps[2])
     # Past the last shell of band 0 there is only what leaks from below, which agrees by itself.
     fsc[int(basis.frequencies[0].max() * basis.size + 0.5) + 1 :] = 0
-    bias = Bias.of(WhitenedMoments(parts[0]), parts[1:], solutions, isinstance(method, Fit))
+    whitened = WhitenedMoments(parts[0])
+    bias = Bias.of(whitened, parts[1:], solutions, isinstance(method, Fit))
     distribution = OrientationDistribution(bands, moments.n)
     measured = 1.0
     if moments.measurement and moments.measurement.transfer is not None:
         measured = measured_share(bands, moments.measurement.relative_transfer(), group)
-    return Solved(maps, signals, fsc, distribution, measured, symmetry_fit, bias)
+    return Solved(maps, signals, fsc, distribution, whitened, measured, symmetry_fit, bias)
 
 
 def refined(refinement: Refinement) -> Solved:
@@ -90,6 +93,7 @@ def refined(refinement: Refinement) -> Solved:
         [basis.signal_of(each) for each in maps],
         result.average.fsc,
         OrientationDistribution.from_rotations(rotations, basis.ell_max),
+        WhitenedMoments(refinement.moments.estimates()),
         result.average.measured,
         best("log_likelihood") / (best("log_likelihood_without_symmetry") or 1),
         refinement={

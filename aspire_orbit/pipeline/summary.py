@@ -6,7 +6,6 @@ import numpy as np
 
 from aspire_orbit.abinitio.marching import condition_numbers
 from aspire_orbit.abinitio.methods import Method
-from aspire_orbit.abinitio.whitening import WhitenedMoments
 from aspire_orbit.basis.grids import wave_numbers
 from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.moments.record import Record
@@ -27,7 +26,7 @@ _DIFFERENT_WEDGES = 0.15
 def summarise(
     solved: Solved, moments: Moments, method: Method, symmetry: str, skipped: list[str]
 ) -> dict[str, Any]:
-    basis, record, whitened = moments.basis, moments.record, WhitenedMoments(moments.estimates())
+    basis, record, whitened = moments.basis, moments.record, solved.whitened
     measurement, (signal, *halves) = record.measurement, solved.signals
     is_refined = bool(solved.refinement)
     evidence = Evidence.of(whitened, measurement, signal, halves, is_refined)
