@@ -9,10 +9,10 @@ import numpy as np
 
 from aspire_orbit.checkpoint import Stages
 from aspire_orbit.observation.frame import Frame
-from aspire_orbit.refinement.alignment import likeness
-from aspire_orbit.refinement.average import CONFIRMED, Average
-from aspire_orbit.refinement.climb import energy_of, with_energy
-from aspire_orbit.refinement.contest import AGREED, FULL_BUDGET, Trial
+from aspire_orbit.refinement.average import Average
+from aspire_orbit.refinement.climb import with_energy
+from aspire_orbit.refinement.confirmation import needs_repeating, repeat
+from aspire_orbit.refinement.contest import Trial
 from aspire_orbit.refinement.discovery import FIRST_ENERGY, Discovery, Explorer, Findings, Support
 from aspire_orbit.refinement.first_map import FirstMap
 from aspire_orbit.refinement.model import Model
@@ -35,7 +35,6 @@ _MOST_ROUNDS = 4
 _SURE = 0.9
 _FEWEST_BELIEVED = 0.05  # If fewer picks fit, all are averaged: there must be a map to show.
 _SHARP = 1.2  # Radians of phase that the poses' errors make at the useful shell, at the rim.
-_STRONG = 60.0  # An energy at which particles would hold a wrong map still too.
 
 
 @dataclass
@@ -199,38 +198,22 @@ class Attempt:
             )
             for k in order
         ]
-        if not self._plan.is_from_nothing:
-            self._confirm(model[order], classes, findings)
+        if needs_repeating(frame, model, classes, not self._plan.is_from_nothing):
+            normals = self._guides.normals if findings.uses_normals else None
+            with self._job.workers.bar("Checking", None, " particles") as bar:
+                guides = replace(Guides.none(self._source.n), normals=normals)
+                starts = repeat(
+                    self._trial(bar.update, guides), model[order], classes, self._plan.seed
+                )
+            findings.starts += [
+                entry.describe() | {"start": f"check {number}"}
+                for number, entry in enumerate(starts, 1)
+            ]
         poses = Poses.of(peaks, model, centres, order, frame.size)
         sigma = model.shift_sigma * frame.size
         return Refined(
             classes, poses, findings, self._observer.unit, frame.diameter, frame.radius, sigma
         )
-
-    def _confirm(self, model: Model, classes: list[Class], findings: Findings) -> None:
-        """Starts from nothing, which may repeat a map that was given, or find a better one.
-
-        Faint particles are spared them if the finer shells vouch for the map.
-        """
-        frame = self._frame
-        is_weak = all(energy_of(frame, signal) < _STRONG for signal in model.signals)
-        if is_weak and all(each.average.beyond(frame.radius) >= CONFIRMED for each in classes):
-            return
-        with self._job.workers.bar("Checking", None, " particles") as bar:
-            trial = self._trial(bar.update, Guides.none(self._source.n))
-            contest = trial.contest([self._plan.seed], FULL_BUDGET[:1])
-        findings.starts += [entry.describe() for entry in contest.entries]
-        sound = [entry.climb.model.signals[0] for entry in contest.entries if entry.is_sound]
-        for each, signal in zip(classes, model.signals, strict=True):
-            matches = [likeness(frame, other, signal, AGREED) for other in sound]
-            each.support.agreement = max(matches, default=0.0)
-        # Another molecule among the rejected picks is no rival: it must claim the same ones.
-        is_claimed = contest.best.is_sound and contest.best.share + model.shares.sum() > 1.2
-        is_matched = any((each.support.agreement or 0) >= AGREED for each in classes)
-        for each in classes:
-            each.support.has_rival = bool(
-                is_claimed and contest.agreement >= AGREED and not is_matched
-            )
 
 
 def _would_gain(

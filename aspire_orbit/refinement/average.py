@@ -15,6 +15,7 @@ from aspire_orbit.basis.grids import (
 )
 from aspire_orbit.basis.lattice import Lattice
 from aspire_orbit.basis.registration import dense_centre
+from aspire_orbit.refinement.outline import Outline, without_sphere
 
 CONFIRMED = 5.0
 """The least `beyond` that chance does not give."""
@@ -22,7 +23,6 @@ _LEAST_FSC = 1e-3
 _TAILS = 1.05  # Times the extent, for what the mask leaves whole.
 _FIRST_NOISE_RATIO = 0.03
 _HARDLY_MEASURED = 0.1  # Of the mean weight in a shell.
-_SOLVENT_POWER = 0.02  # Of the particle's mean power: where it falls to this, the particle ends.
 
 
 @dataclass(frozen=True)
@@ -76,23 +76,34 @@ class Average:
         may_move: bool,
         may_grow: bool,
     ) -> "Average":
-        """From the two half sets' sums. The mask holds at least a ball of `diameter` voxels."""
+        """From the two half sets' sums, for a molecule that was looked for in `diameter` voxels.
+
+        With `may_move` it is centred, and with `may_grow` the mask is fitted to it.
+        """
         solver = _Solver(lattice, diameter)
         halves = [_symmetric(lattice, lattice.completed(half), group) for half in sums]
-        size, radii = lattice.size, voxel_radii(lattice.size)
+        size = lattice.size
         rough = np.array([solver.solve(half, np.array([_FIRST_NOISE_RATIO])) for half in halves])
         fsc = shell_correlation(*solver.masked(rough))
         smooth = np.array([solver.solve(half, 1 / fsc.clip(_LEAST_FSC, 1) - 1) for half in halves])
-        extent = _extent([_without_sphere(half, radii) for half in smooth], radii, diameter)
-        centre = group.mean(0) @ dense_centre(solver.masked(smooth.mean(0))) * may_move
-        if may_move or (may_grow and _TAILS * extent > diameter):
-            solver = _Solver(lattice, min(max(_TAILS * extent * may_grow, diameter), size), centre)
+        outline = Outline.of(smooth, diameter)
+        extent, centre = outline.diameter, outline.centre
+        if centre is None:
+            centre = dense_centre(solver.masked(smooth.mean(0)))
+        centre = group.mean(0) @ centre * may_move
+        wanted = diameter
+        if may_grow:
+            # A membrane has widened the estimate that the search went by.
+            is_on_membrane = may_move and outline.centre is not None
+            wanted = min(max(_TAILS * extent, 0 if is_on_membrane else diameter), size)
+        if may_move or wanted > diameter:
+            solver = _Solver(lattice, wanted, centre)
             rough = np.array(
                 [solver.solve(half, np.array([_FIRST_NOISE_RATIO])) for half in halves]
             )
             fsc = shell_correlation(*solver.masked(rough))
         noise_ratio, whole = 1 / fsc.clip(_LEAST_FSC, 1) - 1, halves[0] + halves[1]
-        a, b = to_fourier(np.array([_without_sphere(each, radii) for each in rough]) * solver.mask)
+        a, b = to_fourier(without_sphere(rough) * solver.mask)
         cross, *powers = (shell_means((u * v.conj()).real) for u, v in ((a, b), (a, a), (b, b)))
         return cls(
             solver.masked(solver.solve(whole, noise_ratio / 2)),
@@ -166,20 +177,6 @@ class _Solver:
 def _is_measured(weight: np.ndarray, level: np.ndarray) -> np.ndarray:
     """One, but zero where no particle reaches. What leaks in there must not be amplified."""
     return np.clip(2 * weight / (_HARDLY_MEASURED * level + 1e-30) - 1, 0, 1)
-
-
-def _without_sphere(volume: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    shells = np.rint(2 * radii).astype(np.intp).ravel()
-    means = np.bincount(shells, volume.ravel()) / np.bincount(shells).clip(1)
-    return volume - means[shells].reshape(volume.shape).astype(np.float32)
-
-
-def _extent(halves: list[np.ndarray], radii: np.ndarray, diameter: float) -> float:
-    """The diameter past which the halves share less than `_SOLVENT_POWER`, on the whole."""
-    shared, shells = (halves[0] * halves[1]).ravel(), np.rint(radii).astype(np.intp).ravel()
-    usual = max(float(shared[radii.ravel() < diameter / 2].mean()), 0)
-    excess = np.bincount(shells, shared - _SOLVENT_POWER * usual)[: len(radii) // 2 + 1]
-    return float(2 * np.cumsum(excess).argmax() + 1)
 
 
 def _symmetric(lattice: Lattice, sums: np.ndarray, group: np.ndarray) -> np.ndarray:

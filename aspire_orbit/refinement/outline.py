@@ -1,0 +1,91 @@
+"""Where the molecule lies in its map, from what the two half maps share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from aspire_orbit.basis.grids import voxel_radii
+
+_SOLVENT_POWER = 0.02  # Of the particle's mean power: where it falls to this, the particle ends.
+_AT_THE_EDGE = 0.9  # Of the box: density that reaches this far goes on outside it.
+_AXIAL = 0.6  # The share of that density's power which a membrane keeps when it is spun.
+_NARROWEST = 0.7  # Of the diameter: the rim of a nearly round molecule hardly changes either.
+_LEFTOVER = 3.0  # Times what a membrane's own unevenness leaves far out. The molecule is more.
+_AXIS_TRIALS = 30
+
+
+@dataclass(frozen=True)
+class Outline:
+    diameter: float
+    """In voxels, of the ball that holds the molecule."""
+    centre: np.ndarray | None = None
+    """(x, y, z) in box lengths, if the molecule stands on a membrane. That would draw the centre
+    of all the density to itself."""
+
+    @classmethod
+    def of(cls, halves: np.ndarray, diameter: float) -> "Outline":
+        """From `(2, L, L, L)` unmasked half maps of a molecule about `diameter` voxels wide.
+
+        What runs out of the box and is the same all round one axis is a membrane. The molecule is
+        then outlined by the rest: the part of the map that changes about that axis.
+        """
+        size = halves.shape[-1]
+        radii, shared = voxel_radii(size), np.prod(without_sphere(halves), axis=0)
+        extent = _extent(shared, radii, diameter)
+        is_outer = (radii > min(diameter, _AT_THE_EDGE**2 * size) / 2) & (radii < size / 2)
+        if extent < _AT_THE_EDGE * size or shared[is_outer].sum() <= 0:
+            return cls(extent)
+        points = np.moveaxis(np.indices(radii.shape)[::-1] - size // 2, 0, -1)
+        axis = _axis_of(halves[:, is_outer], points[is_outer], shared[is_outer])
+        turning = np.prod(_without_means(halves, _rings(points, axis)), axis=0)
+        if turning[is_outer].sum() > (1 - _AXIAL) * shared[is_outer].sum():
+            return cls(extent)
+        power = turning.clip(0) ** 2 * (radii < diameter / 2)  # Squared, so noise weighs little.
+        centre = np.tensordot(power, points, 3) / (power.sum() + 1e-300)
+        own_radii = np.linalg.norm(points - centre, axis=-1)
+        extent = _extent(turning - _LEFTOVER * turning[is_outer].mean(), own_radii, diameter)
+        return cls(float(np.clip(extent, _NARROWEST * diameter, diameter)), centre / size)
+
+
+def without_sphere(volumes: np.ndarray) -> np.ndarray:
+    """`(n, L, L, L)` maps, each less its spherical average."""
+    return _without_means(volumes, np.rint(2 * voxel_radii(volumes.shape[-1])))
+
+
+def _axis_of(values: np.ndarray, points: np.ndarray, shared: np.ndarray) -> np.ndarray:
+    """The direction about which `(2, P)` values of the halves at `(P, 3)` points change least."""
+
+    def change(axis: np.ndarray) -> float:
+        return float(np.prod(_without_means(values, _rings(points, axis)), axis=0).sum())
+
+    # It is near a principal axis: the shortest of a flat membrane, the longest of a small vesicle.
+    axis, *across = sorted(np.linalg.eigh(points.T * shared @ points)[1].T, key=change)
+    options = {"maxfev": _AXIS_TRIALS, "initial_simplex": 0.1 * np.eye(3, 2)}
+    tilt = minimize(
+        lambda t: change(axis + t @ across), [0, 0], method="Nelder-Mead", options=options
+    )
+    return axis + tilt.x @ across
+
+
+def _rings(points: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    """A label for each ring about an axis. Rings are a voxel wide and half a voxel high."""
+    heights = points @ (axis / np.linalg.norm(axis))
+    widths = np.rint(np.sqrt(np.maximum(np.vecdot(points, points) - heights**2, 0)))
+    return np.rint(2 * (heights - heights.min())) * (widths.max() + 1) + widths
+
+
+def _without_means(volumes: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Each map less its mean over the voxels that have the same whole-number label."""
+    labels = labels.astype(np.intp)
+    counts = np.bincount(labels.ravel()).clip(1)
+    means = np.array([np.bincount(labels.ravel(), each.ravel()) / counts for each in volumes])
+    return volumes - means.astype(np.float32)[:, labels]
+
+
+def _extent(shared: np.ndarray, radii: np.ndarray, diameter: float) -> float:
+    """The diameter past which the halves' product is less than `_SOLVENT_POWER`, on the whole."""
+    usual = max(float(shared[radii < diameter / 2].mean()), 0)
+    shells = np.rint(radii).astype(np.intp).ravel()
+    excess = np.bincount(shells, shared.ravel() - _SOLVENT_POWER * usual)[: len(radii) // 2 + 1]
+    return float(2 * np.cumsum(excess).argmax() + 1)
