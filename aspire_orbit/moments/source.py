@@ -77,6 +77,7 @@ class SecondMomentSource:
             raise InputError(f"the basis is for boxes of side {core.size}, not {src.L}")
         if not 1 <= shard[0] <= shard[1]:
             raise InputError(f"there is no shard {shard[0]}/{shard[1]}: they count from 1")
+        workers = Workers(threads, client, progress)
         measurement, is_of_images = None, src.kind == "images"
         if is_of_images:
             if bispectrum or tilt_range is not None:
@@ -87,7 +88,9 @@ class SecondMomentSource:
             waves = max(_SURVEY_WAVES, core.crop.working // 2)
             crop = Crop.around(src.L, core.diameter, waves)
             with single_threaded_blas():
-                measurement = survey(src, crop, core.diameter, noise_variance, tilt_range, invert)
+                measurement = survey(
+                    src, crop, core.diameter, noise_variance, tilt_range, invert, workers.local
+                )
                 core.expand(np.zeros((1, *(core.size,) * 3)))  # Built once, not by each thread.
 
         start, stop = (src.total_rows * i // shard[1] for i in (shard[0] - 1, shard[0]))
@@ -95,7 +98,6 @@ class SecondMomentSource:
         options = core.signature, noise_variance, tilt_range, invert, bispectrum, shard
         marks = options, *["images"] * is_of_images  # Their sums once were those of boxes.
         progress_file = Checkpoint(checkpoint, lambda: digest(src.fingerprint(), *marks))
-        workers = Workers(threads, client, progress)
         intensity = measurement.intensity if measurement else None
         sums = accumulate(part, core, intensity, bispectrum, workers, progress_file)
         sums.skipped[:0] = src.unusable() if shard[0] == 1 else []

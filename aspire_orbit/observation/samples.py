@@ -23,7 +23,7 @@ from aspire_orbit.observation.intensity import read_blocks
 from aspire_orbit.observation.measurement import Measurement
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.image_blocks import read_images
-from aspire_orbit.source.tilts import half_disc, tilt_waves
+from aspire_orbit.source.tilts import half_disc, tilt_waves, usual_level
 
 _BATCH_SAMPLES = 2**21
 
@@ -152,7 +152,7 @@ def of_tilts(source: VolumeSource, spectrum: np.ndarray, radius: float) -> Itera
                 continue
             levels = spectra.levels(noise)
             if np.isfinite(levels).any():
-                usual = float(np.median(levels[np.isfinite(levels)]))
+                usual = usual_level(levels)
                 gain = (usual / levels).astype(np.float32) / noise[:points, None]
                 values = spectra.products[:points] * (gain / np.float32(np.sqrt(usual)))
                 weights = spectra.squares[:points] * gain

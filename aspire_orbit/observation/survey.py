@@ -24,6 +24,7 @@ from aspire_orbit.observation.transfer_form import Form, better_form, signal_tra
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.extent import Extent
 from aspire_orbit.source.wedge import Wedge, find_wedge
+from aspire_orbit.workers import Workers
 
 SAMPLE_SIZE = 200
 _SAMPLE_VOXELS = 2**24
@@ -37,11 +38,15 @@ def survey(
     noise_variance: float | None,
     tilt_range: tuple[float, float] | None,
     invert: bool,
+    workers: Workers,
 ) -> Measurement:
+    """The grey scale, the noise and the transfer function. `diameter` is in voxels."""
     wedge = None if tilt_range is None else Wedge.from_tilt_range(*tilt_range)
     count = min(source.n, SAMPLE_SIZE, max(32, _SAMPLE_VOXELS // crop.working**3))
     sample = source[np.sort(np.random.default_rng(0).choice(source.n, count, replace=False))]
-    boxes, intensity, kept, outer_variance, is_padded = _normalised(sample, crop, diameter, invert)
+    boxes, intensity, kept, outer_variance, is_padded = _normalised(
+        sample, crop, diameter, invert, workers
+    )
     power, mean = spectral_variance(boxes), boxes.mean(0)
 
     radius, mean_power = diameter / 2 * crop.scale, abs(to_fourier(mean)) ** 2
@@ -50,7 +55,7 @@ def survey(
         wedge, is_overruled = checked_wedge(tilt_range, power, mean_power - power / len(boxes))
         origin = "power spectrum" if is_overruled else "tilt range"
     elif source.has_transfer:
-        origin, (readable, volumes) = "ctf volumes", _ctf_volumes(sample[kept], crop)
+        origin, (readable, volumes) = "ctf volumes", _ctf_volumes(sample[kept], crop, workers)
         # RELION's weights are squares by definition, and tilts are summed with their own CTFs.
         if not (source.has_tilts or source.transfer_layout == "weights"):
             form = better_form(boxes[readable], volumes, source, radius)
@@ -94,17 +99,19 @@ def survey(
 
 
 def _normalised(
-    sample: VolumeSource, crop: Crop, diameter: float, invert: bool
+    sample: VolumeSource, crop: Crop, diameter: float, invert: bool, workers: Workers
 ) -> tuple[np.ndarray, Intensity, np.ndarray, float, bool]:
     """Cropped ordinary boxes: with their grey scale, positions, outer variance and any padding."""
     outside = np.flatnonzero(voxel_radii(sample.L) >= diameter / 2)
-    parts, is_padded = [], False
-    for block in read_blocks(sample):
-        is_padded |= bool(block.valid.min() < 1)
+
+    def measure(part: VolumeSource) -> tuple[np.ndarray, ...]:
+        (block,) = read_blocks(part)
         outer = block.boxes.reshape(len(block.boxes), -1).take(outside, axis=1)
         outer /= np.where(block.spreads > 0, block.spreads, 1).astype(outer.dtype)[:, None]
-        parts.append((crop.apply(block.boxes), block.spreads, block.peaks, outer.var(1)))
-    boxes, spreads, peaks, outer_variances = map(np.concatenate, zip(*parts, strict=True))
+        return crop.apply(block.boxes), block.spreads, block.peaks, outer.var(1), block.valid
+
+    parts = workers.map(measure, sample.blocks())
+    boxes, spreads, peaks, outer_variances, valid = map(np.concatenate, zip(*parts, strict=True))
     readable = spreads > 0
     if readable.sum() < FEWEST_BOXES:
         raise InputError(
@@ -115,22 +122,30 @@ def _normalised(
     gains = intensity.gains(spreads, peaks).astype(np.float32)
     kept = np.flatnonzero(gains)
     boxes = boxes[kept].astype(np.float32, copy=False) * gains[kept, None, None, None]
-    return boxes, intensity, kept, float(outer_variances[kept].mean()), is_padded
+    return boxes, intensity, kept, float(outer_variances[kept].mean()), bool(valid.min() < 1)
 
 
-def _ctf_volumes(sample: VolumeSource, crop: Crop) -> tuple[list[int], list[np.ndarray]]:
+def _ctf_volumes(
+    sample: VolumeSource, crop: Crop, workers: Workers
+) -> tuple[list[int], list[np.ndarray]]:
     """Which boxes have a usable CTF volume, and those on the working grid."""
-    positions, volumes, last = [], [np.zeros(0)], None
-    for position in range(sample.n):
+
+    def read(position: int) -> np.ndarray | None:
         try:
-            volume = sample.transfer(position)
+            return sample.transfer(position)
         except InputError:
             if sample.skip_bad:
-                continue
+                return None
             raise
-        positions.append(position)
-        volumes.append(volumes[-1] if volume is last else crop.sample(volume))
-        last = volume
+
+    positions, volumes, last = [], [np.zeros(0)], None
+    # Files that many boxes share are read once, so only sums of tilts gain from threads.
+    each = workers.map if sample.has_tilts else map
+    for position, volume in enumerate(each(read, range(sample.n))):
+        if volume is not None:
+            positions.append(position)
+            volumes.append(volumes[-1] if volume is last else crop.sample(volume))
+            last = volume
     if not any(volume.any() for volume in volumes):
         raise InputError(
             f"{sample.name}: the CTF volumes are unreadable or zero. "

@@ -202,9 +202,8 @@ class Attempt:
             normals = self._guides.normals if findings.uses_normals else None
             with self._job.workers.bar("Checking", None, " particles") as bar:
                 guides = replace(Guides.none(self._source.n), normals=normals)
-                starts = repeat(
-                    self._trial(bar.update, guides), model[order], classes, self._plan.seed
-                )
+                trial, supports = self._trial(bar.update, guides), [c.support for c in classes]
+                starts = repeat(trial, model[order], supports, self._plan.seed)
             findings.starts += [
                 entry.describe() | {"start": f"check {number}"}
                 for number, entry in enumerate(starts, 1)

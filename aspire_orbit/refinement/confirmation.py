@@ -7,6 +7,7 @@ from aspire_orbit.refinement.alignment import likeness
 from aspire_orbit.refinement.average import CONFIRMED
 from aspire_orbit.refinement.climb import energy_of
 from aspire_orbit.refinement.contest import AGREED, FULL_BUDGET, LEAST_GAIN, Entry, Trial
+from aspire_orbit.refinement.discovery import Support
 from aspire_orbit.refinement.model import Model
 from aspire_orbit.refinement.result import Class
 
@@ -29,7 +30,7 @@ def needs_repeating(frame: Frame, model: Model, classes: list[Class], is_given: 
     return len(classes) == 1 and is_promising and is_open and not reaches_on
 
 
-def repeat(trial: Trial, model: Model, classes: list[Class], seed: int) -> list[Entry]:
+def repeat(trial: Trial, model: Model, supports: list[Support], seed: int) -> list[Entry]:
     """Pairs of random starts, until one arrives at a map of the model or two agree on another.
 
     Each class's support takes what they show.
@@ -39,14 +40,14 @@ def repeat(trial: Trial, model: Model, classes: list[Class], seed: int) -> list[
         contest = trial.contest([seed, _OWN_STREAM + number], (effort,))
         entries += contest.entries
         sound = [entry.climb.model.signals[0] for entry in contest.entries if entry.is_sound]
-        for each, signal in zip(classes, model.signals, strict=True):
+        for each, signal in zip(supports, model.signals, strict=True):
             matches = [likeness(frame, other, signal, AGREED) for other in sound]
-            each.support.agreement = float(np.max([each.support.agreement or 0, *matches]))
-        if any((each.support.agreement or 0) >= AGREED for each in classes):
+            each.agreement = float(np.max([each.agreement or 0, *matches]))
+        if any((each.agreement or 0) >= AGREED for each in supports):
             break
         if contest.best.is_sound and contest.agreement >= AGREED:
             # Another molecule among the rejected picks is no rival.
-            for each in classes:
-                each.support.has_rival = bool(contest.best.share + model.shares.sum() > _SAME_PICKS)
+            for each in supports:
+                each.has_rival = bool(contest.best.share + model.shares.sum() > _SAME_PICKS)
             break
     return entries

@@ -10,9 +10,7 @@ import numpy as np
 from aspire_orbit.compiled import inlined, kernel
 
 DRAWS = 64
-_NEGLIGIBLE = 9.0  # Poses this far below the best, in log-likelihood, are left out of the sum.
-_ROOM = 2048
-_FINENESS = 256  # Light poses are pooled until they hold this small a share of the mass.
+_NEGLIGIBLE = 14.0  # A spin whose best view is this far below the best pose is left out.
 
 
 class PoseDrawer:
@@ -20,17 +18,19 @@ class PoseDrawer:
 
     def __init__(self, waves: np.ndarray, views: int) -> None:
         self._waves, self._rows = waves, np.empty((8, views), np.float32)
-        self._kept = np.empty(_ROOM, np.int64), np.empty(_ROOM)
 
     def draw(
         self, series: np.ndarray, offsets: np.ndarray, shift_priors: np.ndarray, draws: np.ndarray
     ) -> tuple[float, float]:
-        """The log of Σ exp(score) over all shifts and nodes, and the mean score under it.
+        """The log of Σ exp(score) over all shifts and nodes, and the mean score of the draws.
 
         `series` is `(shifts, 2 L + 1, views)`, and `(spins, views)` offsets are added to every
         shift's scores. `draws` is filled with evenly spaced draws, each `shift * nodes + node`.
         """
-        return _draw(series, offsets, shift_priors, self._waves, self._rows, *self._kept, draws)
+        masses, rows = np.empty(len(series) * len(offsets)), self._rows
+        return _draw(
+            series, offsets, shift_priors, self._waves, rows, rows.view(np.int32), masses, draws
+        )
 
 
 @kernel
@@ -40,78 +40,102 @@ def _draw(
     shift_priors: np.ndarray,
     waves: np.ndarray,
     rows: np.ndarray,
-    poses: np.ndarray,
+    row_bits: np.ndarray,
     masses: np.ndarray,
     draws: np.ndarray,
 ) -> tuple[float, float]:
+    """First the mass of each shift and spin, over all views; then a view for each draw."""
     spins, views = offsets.shape
-    best, total, pooled, moment, count = -1e30, 0.0, 0.0, 0.0, 0
+    best = -1e30
     for shift in range(len(series)):
         for spin in range(spins // 4):
-            _four_spins(series[shift], waves[spin], rows)
+            _four_parts(series[shift], waves[spin], rows)
             for quarter in range(4):
                 at = spins - 1 - spin if quarter & 1 else spin
                 at = (at + quarter // 2 * (spins // 2)) % spins
-                row, offset = rows[4 + quarter], offsets[at]
-                floor, above = np.float32(best - _NEGLIGIBLE - shift_priors[shift]), np.int32(0)
-                for view in range(views):
-                    row[view] += offset[view]
-                    above = np.int32(above + (row[view] > floor))
-                for view in range(views if above else 0):
-                    if not row[view] > floor:
-                        continue
-                    score = row[view] + shift_priors[shift]
-                    if score > best:
-                        fall = math.exp(best - score)
-                        best, total = score, total * fall
-                        pooled, moment = pooled * fall, moment * fall
-                        floor = np.float32(best - _NEGLIGIBLE - shift_priors[shift])
-                    mass = math.exp(np.float32(score - best))
-                    total, pooled, moment = total + mass, pooled + mass, moment + mass * score
-                    if pooled * _FINENESS >= total:
-                        if count == len(poses):
-                            count = _thin(poses, masses)
-                        poses[count] = (shift * spins + at) * views + view
-                        masses[count] = best + math.log(pooled)
-                        count, pooled = count + 1, 0.0
-    reached, index = 0.0, 0
-    for kept in range(count):
-        reached += math.exp(masses[kept] - best)
-        masses[kept] = reached
-    for draw in range(len(draws)):
-        while index < count - 1 and masses[index] < (draw + 0.5) * reached / len(draws):
-            index += 1
-        draws[draw] = poses[index] if count else 0
-    return best + math.log(total + 1e-300), moment / (total + 1e-300)
+                _join_parts(rows, quarter, offsets[at])
+                top = _largest(rows[4], row_bits[4])
+                best, mass = max(best, top + shift_priors[shift]), -math.inf
+                if top + shift_priors[shift] > best - _NEGLIGIBLE:
+                    mass = top + shift_priors[shift] + math.log(_exponentials(rows, top))
+                masses[shift * spins + at] = mass
+    total = 0.0
+    for index in range(len(masses)):
+        masses[index] = math.exp(masses[index] - best)
+        total += masses[index]
+    step = total / len(draws)
+    draw, due, reached, score = 0, step / 2, 0.0, 0.0
+    for index in range(len(masses)):
+        ahead = reached + masses[index]
+        if due < ahead:
+            shift, at = index // spins, index % spins
+            _four_parts(series[shift], waves[at], rows)
+            _join_parts(rows, 0, offsets[at])
+            unit = masses[index] / _exponentials(rows, _largest(rows[4], row_bits[4]))
+            view, reached = 0, reached + unit * rows[5, 0]
+            while draw < len(draws) and due < ahead:
+                while reached < due and view < views - 1:
+                    view += 1
+                    reached += unit * rows[5, view]
+                draws[draw] = index * views + view
+                draw, due = draw + 1, due + step
+                score += rows[4, view] + shift_priors[shift]
+        reached = ahead
+    for left in range(draw, len(draws)):  # Only if no pose is possible at all.
+        draws[left] = 0
+    return best + math.log(total + 1e-300), score / len(draws)
 
 
 @inlined
-def _four_spins(series: np.ndarray, wave: np.ndarray, rows: np.ndarray) -> None:
-    """Into rows 4 to 7, the series at α, -α, π + α and π - α, which share all their products."""
-    views = series.shape[1]
+def _four_parts(series: np.ndarray, wave: np.ndarray, rows: np.ndarray) -> None:
+    """Into rows 0 to 3, the terms at one spin: cosines of even and odd orders, then sines."""
+    last = len(series) - 1
     for part in range(4):
-        for view in range(views):
-            rows[part, view] = 0
-    for term in range(len(series)):
-        part, factor = (term + 1) // 2 % 2 + 2 * (term > 0 and term % 2 == 0), wave[term]
-        for view in range(views):
-            rows[part, view] += factor * series[term, view]
-    for sign in range(2):
-        ahead, behind, odd = rows[4 + 2 * sign], rows[5 + 2 * sign], np.float32(1 - 2 * sign)
-        for view in range(views):
-            ahead[view] = rows[0, view] + odd * rows[1, view] + rows[2, view] + odd * rows[3, view]
-        for view in range(views):
-            behind[view] = rows[0, view] + odd * rows[1, view] - rows[2, view] - odd * rows[3, view]
+        out, first = rows[part], (3, 1, 4, 2)[part]
+        for view in range(len(out)):
+            out[view] = series[0, view] * np.float32(part == 0)
+        for term in range(first, last + 1, 16):  # Four at a time, which saves loads and stores.
+            a, b, c, d = term, min(term + 4, last), min(term + 8, last), min(term + 12, last)
+            wa, wb = wave[a], wave[b] * np.float32(b == term + 4)
+            wc, wd = wave[c] * np.float32(c == term + 8), wave[d] * np.float32(d == term + 12)
+            sa, sb, sc, sd = series[a], series[b], series[c], series[d]
+            for view in range(len(out)):
+                out[view] += wa * sa[view] + wb * sb[view] + wc * sc[view] + wd * sd[view]
 
 
 @inlined
-def _thin(poses: np.ndarray, masses: np.ndarray) -> int:
-    """Makes room by pooling neighbours in pairs, at the heavier one's pose."""
-    for pair in range(len(poses) // 2):
-        first, second = masses[2 * pair], masses[2 * pair + 1]
-        poses[pair] = poses[2 * pair + (second > first)]
-        masses[pair] = max(first, second) + math.log(1 + math.exp(-abs(first - second)))
-    return len(poses) // 2
+def _join_parts(rows: np.ndarray, quarter: int, offset: np.ndarray) -> None:
+    """Into row 4, the scores at α, -α, π + α or π - α, which differ in their parts' signs."""
+    sine, odd = np.float32(1 - 2 * (quarter & 1)), np.float32(1 - (quarter & 2))
+    a, b, c, d, out = rows[0], rows[1], rows[2], rows[3], rows[4]
+    for view in range(len(out)):
+        out[view] = a[view] + odd * b[view] + sine * (c[view] + odd * d[view]) + offset[view]
+
+
+@inlined
+def _largest(values: np.ndarray, bits: np.ndarray) -> np.float32:
+    """The largest float32, by way of its bits: only a maximum of integers becomes vector code."""
+    top = np.int32(-(2**31))
+    for index in range(len(bits)):
+        top = max(top, np.int32(bits[index] ^ ((bits[index] >> 31) & 0x7FFFFFFF)))
+    return np.int32(top ^ ((top >> 31) & 0x7FFFFFFF)).view(np.float32)
+
+
+@inlined
+def _exponentials(rows: np.ndarray, top: np.float32) -> np.float32:
+    """Into row 5, exp(row 4 - `top`) as the 16th power of a polynomial. Gives their sum."""
+    scores, out, total = rows[4], rows[5], np.float32(0)
+    for view in range(len(out)):
+        x = (scores[view] - top) * np.float32(1 / 16)
+        x = x if x > np.float32(-1.5) else np.float32(-1.5)
+        y = np.float32(0.5) + x * (np.float32(1 / 6) + x * np.float32(1 / 24))
+        y = np.float32(1) + x * (np.float32(1) + x * y)
+        y *= y
+        y *= y
+        y *= y
+        out[view] = y * y
+        total += y * y
+    return total
 
 
 @kernel

@@ -24,7 +24,7 @@ _COVERED, _DOUBT, _FEWEST_SHIFTS = 0.985, 0.7, 3
 _FIRST_SHIFTS = 7
 # At its true pose a particle scores Σ W |x|². The grid keeps this share of that, or more.
 _FAIR_FIT, _DECISIVE = 0.7, 12.0
-_ROWS = 112  # Shifted copies in one product: more would leave the cache.
+_ROWS = 192  # Shifted copies in one product. Fewer waste BLAS, and more leave the cache.
 _SUMMED_WEIGHT_BANDS = 10  # Summed over many poses, W is smooth.
 _WEIGHT_DRAWS = slice(4, None, 8)
 

@@ -99,13 +99,17 @@ class Templates:
     def __init__(self, grid: ViewGrid, layout: BandLayout, signal: np.ndarray) -> None:
         self._layout, self._views = layout, grid.views
         matrices = grid.view_matrices(layout.ell_max)
-        bands = zip(layout.shells, layout.split(signal.astype(np.float32)), strict=True)
-        turned = layout.join([values.T @ matrices[band] for band, values in bands])
-        turned = turned[layout.by_order]
-        self._blocks = [turned[: layout.sizes[0]]]
+        turned = np.empty((layout.count, grid.views), np.float32)
+        bands = layout.split(signal.astype(np.float32)), layout.split(turned)
+        for band, values, out in zip(layout.shells, *bands, strict=True):
+            np.matmul(values.T, matrices[band], out=out)
+        self._blocks = [turned[layout.by_order[: layout.sizes[0]]]]
         for start, size in zip(layout.starts[1:], layout.sizes[1:], strict=True):
-            plus, minus = turned[start : start + size], turned[start + size : start + 2 * size]
-            self._blocks.append(np.block([[plus, -minus], [minus, plus]]))
+            # [[plus, -minus], [minus, plus]], for the orders +m and -m.
+            rows = layout.by_order[start : start + 2 * size].reshape(2, size)
+            block = turned.take(np.stack([rows, rows[::-1]], axis=-1), axis=0)
+            block[0, :, 1] *= -1
+            self._blocks.append(block.reshape(2 * size, -1))
 
     def spin_series(self, signals: np.ndarray) -> np.ndarray:
         """`(n, 2 L + 1, views)`: a_0, a_1, b_1, a_2, ... for `(count, n)` signals `by_order`."""

@@ -12,7 +12,7 @@ from aspire_orbit.errors import InputError
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.defocus_hand import DefocusHand
 from aspire_orbit.source.rings import ring_warnings
-from aspire_orbit.source.tilts import TiltSpectra, summed_box, summed_boxes
+from aspire_orbit.source.tilts import TiltSpectra, summed_boxes, summed_transfer
 
 _HAND_SAMPLE = 80
 _WIDEST_ANGSTROM = (640.0, 1600.0)  # Trial boxes: the second is for what fills the first.
@@ -96,7 +96,7 @@ class SubtomogramSource(VolumeSource):
 
     def transfer(self, position: int) -> np.ndarray:
         if self.has_tilts:
-            return summed_box(self.tilt_spectra(position), self.L)[1]
+            return summed_transfer(self.tilt_spectra(position), self.L)
         return self.particles.read_transfer(position)
 
     def describe(self, position: int) -> str:

@@ -13,8 +13,8 @@ from aspire_orbit.source.tilts import (
     TiltSpectra,
     half_disc,
     image_spectra,
-    summed_box,
     summed_boxes,
+    summed_transfer,
 )
 
 _SMALLEST_SIDE = 8
@@ -91,7 +91,7 @@ class AspireImages(VolumeSource):
         return summed_boxes(self.tilt_spectra, self.n, self.L)
 
     def transfer(self, position: int) -> np.ndarray:
-        return summed_box(self.tilt_spectra(position), self.L)[1]
+        return summed_transfer(self.tilt_spectra(position), self.L)
 
     def keep(self, positions: np.ndarray) -> None:
         self._slots, self._filter_slots = self._slots[positions], self._filter_slots[positions]

@@ -85,10 +85,16 @@ class TiltSpectra:
         power = inverse @ np.square(self.products.view(np.float32))
         weight = self.squares.sum(0)
         levels = (power[::2] + power[1::2]) / np.where(weight > 0, weight, np.inf)
-        if not levels.any():
+        if not ((levels > 0) & (levels < np.inf)).any():
             return np.full(len(levels), np.inf)
-        usual = np.median(levels[levels > 0])
+        usual = usual_level(levels)
         return np.where(levels > _BLANK * usual, np.maximum(levels, _QUIETEST * usual), np.inf)
+
+
+def usual_level(levels: np.ndarray) -> float:
+    """The median of those that are neither zero nor infinite, ten times faster than NumPy's."""
+    ordered = np.sort(levels[(levels > 0) & (levels < np.inf)])
+    return float(ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
 
 
 def summed_boxes(
@@ -98,7 +104,7 @@ def summed_boxes(
     boxes, problems = np.zeros((n, size, size, size), np.float32), {}
     for position in range(n):
         try:
-            boxes[position] = summed_box(spectra_of(position), size)[0]
+            boxes[position] = summed_box(spectra_of(position), size)
         except InputError as error:
             problems[position] = str(error)
     return boxes, problems
@@ -130,31 +136,54 @@ def pooled_boxes(
             last = pooled.pop()
             products, squares = products + last.products, squares + last.squares
         pooled.append(TiltSpectra(spectra.projections, products, squares))
-    return np.array([summed_box(each, size)[0] for each in pooled]).reshape(-1, size, size, size)
+    return np.array([summed_box(each, size) for each in pooled]).reshape(-1, size, size, size)
 
 
-def summed_box(spectra: TiltSpectra, size: int) -> tuple[np.ndarray, ...]:
-    """A 3-D box with the spectrum z / √W, and its transfer function √W on the `rfftn` grid.
+def summed_box(spectra: TiltSpectra, size: int) -> np.ndarray:
+    """`(size,) * 3`: a box with the spectrum z / √W, whose transfer function is `summed_transfer`.
 
     z and W are the sums of c y and c² over the tilts, so the box is on the images' grey scale and
     its noise is white wherever tilts lie, as far as theirs is white and independent.
     """
+    sums, gain = _summed(spectra, size)
+    spectrum = np.empty(gain.shape, np.complex64)
+    spectrum.real, spectrum.imag = sums[..., 0] * gain, sums[..., 1] * gain
+    return from_fourier(spectrum)
+
+
+def summed_transfer(spectra: TiltSpectra, size: int) -> np.ndarray:
+    """√W on the `rfftn` grid."""
+    sums, gain = _summed(spectra, size)
+    return sums[..., 2] * gain
+
+
+def _summed(spectra: TiltSpectra, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """On the `rfftn` grid: Re z, Im z and W along a last axis, and 1 / √W where W is not zero."""
     levels = spectra.levels()
     share = np.zeros(len(levels), np.float32)
     if np.isfinite(levels).any():
-        share[:] = np.median(levels[np.isfinite(levels)]) / levels
+        share[:] = usual_level(levels) / levels
     lattice = _Unpadded(size, size / 2)
     sums = lattice.zeros(3)
     samples = (spectra.products * share).ravel(), (spectra.squares * share).ravel()
     lattice.insert(
         sums, (tilt_waves(spectra.projections, size / 2), *samples), np.eye(3), np.zeros(3)
     )
-    x, y, z = wave_vectors(size)
-    cells = lattice.completed(sums)[z + lattice.reach, y + lattice.reach, x]
-    weight = cells[..., 2] * (wave_numbers(size) < size / 2)
-    gain = (weight > 0) / np.sqrt(weight + _HARDLY_MEASURED * weight.mean() + 1e-30)
-    box = from_fourier(((cells[..., 0] + 1j * cells[..., 1]) * gain).astype(np.complex64))
-    return box, (weight * gain).astype(np.float32)
+    sums[:, :, :1] = lattice.completed(sums[:, :, :1])
+    cells = sums.reshape(-1, 3).take(_cells_of_grid(lattice), axis=0)
+    weight = cells[..., 2].copy()
+    floor = np.float32(_HARDLY_MEASURED * weight.mean() + 1e-30)
+    return cells, (weight > 0) / np.sqrt(weight + floor)
+
+
+@lru_cache(2)
+def _cells_of_grid(lattice: Lattice) -> np.ndarray:
+    """The flat cell of each wave of the `rfftn` grid. From Nyquist on, it is an empty corner."""
+    x, y, z = wave_vectors(lattice.size)
+    cells = np.ravel_multi_index(
+        (z + lattice.reach, y + lattice.reach, x), lattice.zeros(1).shape[:3]
+    )
+    return np.where(wave_numbers(lattice.size) < lattice.size / 2, cells, 0)
 
 
 class _Unpadded(Lattice):

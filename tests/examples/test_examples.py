@@ -64,3 +64,8 @@ def test_benchmark(name, last_row, tmp_path):
         last_row
         in python(script, "phantom.mrc", "-o", "work", "--tiny", cwd=tmp_path).splitlines()[-1]
     )
+
+
+def test_the_benchmark_of_the_search(tmp_path):
+    printed = python(ROOT / "examples/benchmarks/search_rate.py", "--tiny", cwd=tmp_path)
+    assert "the posterior" in printed.splitlines()[-1]

@@ -12,6 +12,7 @@ from aspire_orbit.observation.measurement import Measurement
 from aspire_orbit.observation.survey import survey
 from aspire_orbit.observation.tilt_range import contradiction
 from aspire_orbit.observation.transfer_form import Form
+from aspire_orbit.workers import Workers
 
 SIZE, N = 24, 96
 CTFS = np.sin(0.4 + np.multiply.outer([70, 85, 100], (wave_numbers(SIZE) / SIZE) ** 2), dtype="f")
@@ -38,7 +39,7 @@ def clean():
 
 def measure(source, tilt_range=None):
     source = ArrayVolumeSource(source) if isinstance(source, np.ndarray) else source
-    return survey(source, Crop(SIZE, SIZE, SIZE), SIZE, None, tilt_range, False)
+    return survey(source, Crop(SIZE, SIZE, SIZE), SIZE, None, tilt_range, False, Workers())
 
 
 def filtered(boxes, transfers):
@@ -112,7 +113,9 @@ def test_noise_of_sums_of_circle_masked_images():
         fine = 8 * fft.irfft(fft.rfft(images), 256)
         smeared = fine[..., np.rint(8 * (across + 16)).astype(int) % 256] * (abs(across) < 16)
         boxes += smeared.swapaxes(1, 2)
-    measurement = survey(ArrayVolumeSource(boxes), Crop(32, 32, 32), 32, None, None, False)
+    measurement = survey(
+        ArrayVolumeSource(boxes), Crop(32, 32, 32), 32, None, None, False, Workers()
+    )
     inside = boxes[:, voxel_radii(32) < 10].var()
     assert measurement.noise_variance == pytest.approx(inside, rel=0.15)
 

@@ -6,6 +6,7 @@ from aspire_orbit import ArrayVolumeSource, VolumeSimulation
 from aspire_orbit.basis.crop import Crop
 from aspire_orbit.observation.survey import survey
 from aspire_orbit.source.wedge import Wedge
+from aspire_orbit.workers import Workers
 
 SIZE = 24
 
@@ -21,7 +22,7 @@ def boxes_of(**settings):
 
 def measure(source, invert=False):
     source = ArrayVolumeSource(source) if isinstance(source, np.ndarray) else source
-    return survey(source, Crop(SIZE, SIZE, SIZE), SIZE, None, None, invert)
+    return survey(source, Crop(SIZE, SIZE, SIZE), SIZE, None, None, invert, Workers())
 
 
 @pytest.mark.parametrize("masked", [False, True])

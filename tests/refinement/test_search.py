@@ -50,9 +50,12 @@ def test_the_draws_follow_the_posterior(spread):
     evidence, mean = PoseDrawer(spin_waves(grid, 4), grid.views).draw(
         series, offsets, priors, draws
     )
-    assert evidence == pytest.approx(logsumexp(scores), abs=0.03)
-    assert mean == pytest.approx(np.exp(scores - logsumexp(scores)) @ scores, abs=0.15)
-    assert scores[draws].mean() == pytest.approx(mean, abs=0.6)
+    assert evidence == pytest.approx(logsumexp(scores), abs=0.002)
+    assert mean == pytest.approx(scores[draws].mean(), abs=0.001)
+    posterior = np.exp(scores - logsumexp(scores))
+    quantiles = (np.arange(DRAWS) + 0.5) / DRAWS
+    assert np.all(np.cumsum(posterior)[draws] > quantiles - 0.002)
+    assert np.all((np.cumsum(posterior) - posterior)[draws] < quantiles + 0.002)
 
 
 def test_the_search_gives_the_likelihood_of_its_poses(case):

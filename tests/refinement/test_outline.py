@@ -1,0 +1,32 @@
+"""The molecule's place and size in half maps, with and without a membrane."""
+
+import numpy as np
+import pytest
+from molecules import molecule
+
+from aspire_orbit.refinement.outline import Outline
+
+SIZE = 40
+POINTS = np.moveaxis(np.indices((SIZE,) * 3)[::-1] - SIZE // 2, 0, -1)
+
+
+def halves_of(volume):
+    noise = np.random.default_rng(0).normal(0, 0.03 * volume.max(), (2, *volume.shape))
+    return (volume + noise).astype(np.float32)
+
+
+@pytest.mark.parametrize("radius", [25, 60, 1e4])
+@pytest.mark.parametrize("normal", [(0, 0, 1), (0.6, -0.48, 0.64)])
+def test_a_membrane_neither_widens_nor_moves_the_molecule(normal, radius):
+    alone = np.pad(molecule(24), 8)
+    depth = np.linalg.norm(POINTS + (radius + 11) * np.array(normal), axis=-1) - radius
+    membrane = 0.4 * alone.max() * np.exp(-((abs(depth) - 2) ** 2) / 2)
+    found = Outline.of(halves_of(alone + membrane), 28)
+    assert found.diameter <= Outline.of(halves_of(alone), 28).diameter + 4
+    assert np.linalg.norm(found.centre) * SIZE < 4
+
+
+def test_a_molecule_that_fills_its_box_is_no_membrane():
+    found = Outline.of(halves_of(molecule(56)[8:-8, 8:-8, 8:-8]), 20)
+    assert found.diameter > 0.9 * SIZE
+    assert found.centre is None
