@@ -26,7 +26,9 @@ _BOLD, _CAREFUL = 1.4, 0.7
 _SHIFTS = 10
 _STILL = 0.8  # The correlation of the mean maps of two spans in a row.
 _SHORTEST_SPAN, _LONGEST_SPAN = 2, 6  # Batches.
-_PRIOR_RATE = 0.25
+_PRIOR_RATE = 0.25  # How far one batch moves the priors of the poses.
+_SMALL_BATCH, _FEWEST_BATCHES = 64, 5
+_MOST_EPOCHS = 24  # More would only learn the particles' noise.
 # Where a random map has its energy, by ring. The lowest rings hold neighbours and little signal.
 _FIRST_SPECTRUM = np.array([0.2, 0.2, 0.6, 1, 1, 1, 0.7, 0.3, 0.1])
 
@@ -36,6 +38,11 @@ class Effort:
     batch: int
     """Larger batches shake the map less, which fainter particles need."""
     most_visits: int
+
+    def on(self, n: int) -> "Effort":
+        """For a set of `n` particles. Large batches of a small set would hold their noise still."""
+        batch = min(self.batch, max(_SMALL_BATCH, n // _FEWEST_BATCHES))
+        return Effort(batch, min(self.most_visits, _MOST_EPOCHS * max(n, batch)))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Starts from nothing, tried until two arrive at the same map or the budget is spent."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -25,9 +25,8 @@ molecules that can just be found from a thousand picks add 2."""
 DIFFERENT = 0.7
 """Below this correlation, two starts found different maps."""
 _JUNK_SAMPLE = 2 * BLOCK
-FULL_BUDGET = (Effort(64, 3500), Effort(80, 6000), Effort(64, 3500), Effort(160, 14000))
+FULL_BUDGET = (Effort(64, 3500), Effort(80, 6000), Effort(64, 6000), Effort(160, 14000))
 """For each pair of starts."""
-_MOST_EPOCHS = 20  # More would only learn the particles' noise.
 _SHIFTS = 16
 
 Tick = Callable[[int], object]
@@ -105,10 +104,7 @@ class Trial:
             # The two of a pair begin with different particles, and so read them side by side.
             order = rng.permutation(self.positions) if number > 1 else self.positions.copy()
             order[: 2 * BLOCK] = np.roll(order[: 2 * BLOCK], BLOCK * number)
-            visits = min(effort.most_visits, _MOST_EPOCHS * max(len(order), effort.batch))
-            found = climb(
-                self.pool, model, order, replace(effort, most_visits=visits), rng, self.tick
-            )
+            found = climb(self.pool, model, order, effort.on(len(order)), rng, self.tick)
             return self._judged(name, found)
 
         for pair, effort in enumerate(budget):
