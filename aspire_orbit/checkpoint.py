@@ -44,6 +44,7 @@ class Checkpoint:
         return self._path is not None
 
     def load(self) -> Mapping[str, np.ndarray] | None:
+        """The saved arrays, or None unless they are of this input, options and version."""
         if self._path is None:
             return None
         try:
@@ -80,6 +81,7 @@ class Stages:
         return inner
 
     def get(self, name: str, compute: Callable[[], Mapping[str, Any]]) -> dict[str, np.ndarray]:
+        """The arrays of a stage: those saved, or else computed and then saved."""
         prefix = f"{self._prefix}{name}/"
         if saved := {
             k.removeprefix(prefix): v for k, v in self._arrays.items() if k.startswith(prefix)

@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from aspire_orbit.errors import InputError
 
-_CONNECT_SECONDS = 15
+_CONNECT_SECONDS = 15  # How long a dask scheduler may take to answer.
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -69,6 +69,7 @@ class Workers:
         return 2 * max(1, sum(self.client.nthreads().values()))
 
     def bar(self, label: str, total: int | None, unit: str = " boxes", initial: int = 0) -> tqdm:
+        """A progress bar on standard error, which draws nothing unless `progress` is set."""
         hidden = not self.progress
         # A log file gets a line now and then, not an animation.
         interval = 0.1 if hidden or sys.stderr.isatty() else 30
@@ -108,6 +109,7 @@ def connected(client: Any, threads: int | None, progress: bool) -> Iterator[Work
 
 @contextmanager
 def _deaths_named() -> Iterator[None]:
+    """Turns dask's giving up on a task into an `InputError` with advice."""
     from distributed import KilledWorker
 
     try:
@@ -147,6 +149,7 @@ class _Opaque:
 def _in_order(
     submit: Callable[[Task], Any], tasks: Iterable[Task], depth: Callable[[], int]
 ) -> Iterator[Any]:
+    """The tasks' results in order, with at most `depth()` of them submitted at a time."""
     pending: deque[Any] = deque()
     try:
         for task in tasks:

@@ -9,7 +9,7 @@ import numpy as np
 from aspire_orbit.abinitio.image_equations import Equations, State, least_squares, solve_ridged
 
 _SETTLED = 1e-4  # The share of the misfit that a step must remove.
-_MOST_DAMPING = 1e4
+_MOST_DAMPING = 1e4  # If even so short a step gains nothing, this is a minimum.
 _FIRST_SIZE = 0.3  # Of a random start, in spreads of the prior.
 
 

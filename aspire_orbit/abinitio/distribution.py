@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from aspire.utils import Rotation
 
 _KIND, _VERSION = "aspire-orbit distribution", 1
-_LARGEST_SAMPLE = 50_000
+_LARGEST_SAMPLE = 50_000  # Rotations. They fix each entry of P_l to half a percent.
 
 
 class OrientationDistribution(Sequence[np.ndarray]):

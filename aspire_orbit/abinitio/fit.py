@@ -12,7 +12,7 @@ from aspire_orbit.abinitio.whitening import WhitenedMoments
 from aspire_orbit.moments.estimates import MomentEstimates
 from aspire_orbit.so3.bands import mirror
 
-_LEVELS = (4, 7)
+_LEVELS = (4, 7)  # Band limits on the way to L. Low bands are cheap, and have fewer false minima.
 _SHORT, _LONG = (10, 20), (15, 35)  # Steps in each round of a descent.
 
 Misfit = MomentMisfit | WedgeMisfit

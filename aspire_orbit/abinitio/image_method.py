@@ -12,9 +12,11 @@ from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.moments.record import Record
 from aspire_orbit.so3.bands import Bands
 
+# Of the map while starts are compared, and of the views' distribution.
 _START_BANDS, _VIEW_BANDS = 4, 10
+# Alternations: of a start, of a quick start, and of the best at full size.
 _STEPS, _QUICK_STEPS, _LAST_STEPS = 60, 18, 15
-_QUICK_STARTS = 2
+_QUICK_STARTS = 2  # Enough where the map is only the search's first candidate.
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from aspire_orbit.abinitio.whitening import WhitenedMoments
 from aspire_orbit.so3.bands import mirror, split_bands
 from aspire_orbit.so3.coupling import clebsch_gordan, couple
 
-_BANDS_THAT_SETTLE_THE_HAND = 3
+_BANDS_THAT_SETTLE_THE_HAND = 3  # Both hands of band 1 are marched this far, and compared.
 
 
 def march(moments: WhitenedMoments, known: np.ndarray | None = None) -> np.ndarray:

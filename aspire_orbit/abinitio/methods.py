@@ -18,7 +18,7 @@ from aspire_orbit.so3.distributions import turned
 from aspire_orbit.so3.matching import best_rotation
 from aspire_orbit.so3.wigner import rotate
 
-_ILL_CONDITIONED = 1e4
+_ILL_CONDITIONED = 1e4  # A band whose system has a larger condition number is warned of.
 
 
 @dataclass(frozen=True)
@@ -85,6 +85,8 @@ class Method(ABC):
 
 
 class Fit(Method):
+    """Least squares on both moments and all bands at once, from several starts."""
+
     name = "fit"
 
     def in_any_frame(self, moments: MomentEstimates, seed: int, quick: bool) -> Solution:
@@ -104,6 +106,8 @@ class Marching(Method):
 
 
 class Bispectrum(Method):
+    """Marching on the third moment, which needs no preferred orientation."""
+
     name = "bispectrum"
 
     def in_any_frame(self, moments: MomentEstimates, seed: int, quick: bool) -> Solution:

@@ -62,6 +62,7 @@ class MomentMisfit:
         return [Equations.of(*pair) for pair in zip(products[1:], self._observed[1:], strict=True)]
 
     def __call__(self, variables: np.ndarray) -> tuple[float, np.ndarray]:
+        """The misfit and its gradient in the variables, with each P_c integrated out."""
         signal = self.signal(variables)
         coupled = self._products(signal)
         products = self._coupling.parts(coupled)

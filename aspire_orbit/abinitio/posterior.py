@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_LEARNING_STEPS = 8
+_LEARNING_STEPS = 8  # For the prior variances of P's rows, which need not be exact.
 
 
 @dataclass(frozen=True)

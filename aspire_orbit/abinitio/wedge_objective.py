@@ -81,6 +81,7 @@ class WedgeMisfit:
         return restored, [np.ones((1, 1)), *distribution]
 
     def __call__(self, variables: np.ndarray) -> tuple[float, np.ndarray]:
+        """The misfit and its gradient in the variables: the signal and the distribution."""
         signal, distribution = self._unpack(variables)
         signal = signal.astype(self._dtype)
         products = self._coupling.square(signal)

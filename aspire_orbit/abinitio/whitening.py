@@ -15,8 +15,8 @@ from aspire_orbit.moments.estimates import MomentEstimates
 from aspire_orbit.so3.bands import band_of_rows, band_slice, split_bands
 from aspire_orbit.so3.coupling import coupling_for
 
-_NOISE_FLOOR = 1e-3
-_INVERSE_RIDGE = 0.1
+_NOISE_FLOOR = 1e-3  # Of the signal's power, so that data without noise can be whitened too.
+_INVERSE_RIDGE = 0.1  # Keeps what the transfer function hardly passes from being amplified.
 _MODEL_ERROR = 0.1  # Keeps the strongest products from being taken as exact.
 
 

@@ -16,7 +16,7 @@ from aspire_orbit.compiled import kernel
 from aspire_orbit.so3.harmonics import real_harmonics
 from aspire_orbit.so3.view_grid import BandLayout
 
-_SAMPLES_A_CYCLE = 2.1
+_SAMPLES_A_CYCLE = 2.1  # Of the shortest wave: just over Nyquist's two.
 
 
 class BallGrid:
@@ -164,6 +164,7 @@ def _correlate(
     pitch: int,
     out: np.ndarray,
 ) -> None:
+    """`out[particle, shift]`: the inner product of a grid's window with a fixed volume."""
     for particle in range(len(grids)):
         for index in range(len(flat)):
             flat[index] = grids[particle, index]

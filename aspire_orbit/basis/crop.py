@@ -51,6 +51,7 @@ class Crop:
 
     @cached_property
     def _matrix(self) -> np.ndarray:
+        """`(working, size)`: cuts an axis to the window, and resamples it to the working size."""
         source = np.arange(self.size) - self.size // 2
         target = np.arange(self.working) - self.working // 2
         if self.working == self.window:

@@ -13,8 +13,8 @@ from aspire_orbit.errors import InputError
 from aspire_orbit.so3.bands import band_of_rows, split_bands
 from aspire_orbit.so3.wigner import rotate_bands
 
-MAX_MATRIX_BYTES = 2 * 2**30
-_LARGEST_UNCROPPED = 48
+MAX_MATRIX_BYTES = 2 * 2**30  # A basis whose sampled functions take more is refused.
+_LARGEST_UNCROPPED = 48  # Voxels. Larger windows are Fourier-cropped before they are expanded.
 
 
 class FourierBessel:

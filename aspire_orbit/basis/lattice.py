@@ -133,6 +133,7 @@ def _insert(
     shift: np.ndarray,
     share: np.float32,
 ) -> None:
+    """Adds one particle's z and W, turned and shifted, to the eight cells round each wave."""
     one, reach = np.float32(1), np.float32(middle)
     row, plane = 3 * (middle + 1), 3 * (middle + 1) * (2 * middle + 1)
     for p in range(len(waves)):

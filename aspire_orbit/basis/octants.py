@@ -16,7 +16,7 @@ from aspire_orbit.basis.octant_filters import filter_matrix, octant_spectra
 from aspire_orbit.so3.bands import band_slice, orders
 from aspire_orbit.so3.harmonics import real_harmonics
 
-_CACHED_BOXES = 8
+_CACHED_BOXES = 8  # Folded at a time, so that they stay in the processor's cache.
 
 
 class OctantTransform:
@@ -106,6 +106,9 @@ class OctantTransform:
         ]
 
     def _fold(self, boxes: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+        """`(n, count)`: splits boxes by their parity along each axis, and applies each part's
+        matrix.
+        """
         flat = boxes.reshape(len(boxes), self.size**3).astype(self.dtype, copy=False)
         folded = np.empty((len(flat), *self._voxels.shape), self.dtype)
         for start in range(0, len(flat), _CACHED_BOXES):

@@ -7,7 +7,7 @@ from aspire_orbit.basis.grids import shift_phases
 from aspire_orbit.so3.matching import best_rotation
 from aspire_orbit.so3.wigner import rotate_bands
 
-_ALTERNATIONS = 3
+_ALTERNATIONS = 3  # Between the best rotation and the best shift.
 
 
 def centre_of_mass(ball: FourierBall, spectrum: np.ndarray) -> np.ndarray:

@@ -72,6 +72,7 @@ def _spread(
     values: np.ndarray,
     cells: np.ndarray,
 ) -> None:
+    """Adds each sample's values to the cells that its separable kernel covers."""
     for p in range(len(corners)):
         for k in range(along_z.shape[1]):
             for j in range(along_y.shape[1]):
@@ -109,6 +110,7 @@ def _recurrence(ell_max: int) -> np.ndarray:
 def _even_harmonics(
     units: np.ndarray, table: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:
+    """Fills `out` with the even real harmonics at `(3, P)` unit vectors, by the recurrence in l."""
     count, x, y, z = units.shape[1], units[0], units[1], units[2]
     cos, sin, now, before = work[0], work[1], work[2], work[3]  # The first two of (x + i y)^m.
     for m in range(len(table)):

@@ -25,6 +25,8 @@ _SETTINGS = {
 
 
 class _Commands(click.Group):
+    """The group of subcommands, with one way of reporting errors and warnings for all."""
+
     def invoke(self, ctx: click.Context) -> Any:
         """Bad input gets one message and no traceback."""
         try:

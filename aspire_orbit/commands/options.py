@@ -88,6 +88,7 @@ def command_line() -> str:
 
 
 def print_verdict(summary: dict[str, Any], folder: Path) -> None:
+    """The end of a run on the terminal: warnings, counts, the verdict and where to look."""
     for warning in summary["warnings"]:
         click.echo(f"Warning: {warning}", err=True)
     if refinement := summary["refinement"]:

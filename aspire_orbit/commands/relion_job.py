@@ -16,6 +16,8 @@ _ANSWERS = dict.fromkeys(("yes", "true", "1"), True) | dict.fromkeys(("no", "fal
 
 
 class _Job(click.Command):
+    """A command that takes its arguments as RELION's External job writes them."""
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """RELION ignores the exit code, so a line that is refused must leave its file too."""
         folders = [

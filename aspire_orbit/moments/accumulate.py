@@ -16,8 +16,8 @@ from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.simulation import VolumeSimulation
 from aspire_orbit.workers import Workers
 
-_TASK_VOXELS = 2**27
-_LARGEST_TASK = 1024
+_TASK_VOXELS = 2**27  # Each task returns a whole second moment, so it must be worth that.
+_LARGEST_TASK = 1024  # Boxes. Small ones would otherwise make too few tasks to share out.
 
 
 def accumulate(
@@ -65,6 +65,7 @@ def _state(sums: Sums, tasks: int) -> dict[str, object]:
 def _sum_chunk(
     chunk: VolumeSource, basis: FourierBessel, intensity: Intensity | None, third: bool
 ) -> Sums:
+    """The sums of some boxes, each scaled to a common grey scale. Outliers are left out."""
     if intensity is None:
         assert isinstance(chunk, VolumeSimulation)
         return Sums.of(chunk.coefficients(), chunk.halves, basis, third)

@@ -11,7 +11,7 @@ import numpy as np
 from aspire_orbit.so3.bands import band_limit, band_slice
 from aspire_orbit.so3.coupling import clebsch_gordan
 
-_BATCH_VALUES = 2**15
+_BATCH_VALUES = 2**15  # Coefficients at a time, so that their products stay in the cache.
 
 
 @cache

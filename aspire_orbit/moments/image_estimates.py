@@ -51,6 +51,7 @@ class ImageEstimates:
 
     @classmethod
     def of(cls, moments: WaveMoments, basis: FourierBessel, ell_max: int) -> "ImageEstimates":
+        """Splits the moments at the images' waves by angular order, for a map up to `ell_max`."""
         scale = np.sqrt(moments.precision)
         radial = _radial_parts(basis, moments.waves, ell_max) * scale[:, None, None]
         angles = np.arctan2(moments.waves[:, 1], moments.waves[:, 0])

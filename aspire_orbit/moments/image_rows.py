@@ -18,8 +18,8 @@ from aspire_orbit.source.image_blocks import read_images
 from aspire_orbit.source.tilts import half_disc
 
 _FARTHEST_WAVE = 20.0  # Cycles an image. The sums grow as its fourth power.
-_SAME_SCALE = 1.5
-_BLOCK_PIXELS = 2**19
+_SAME_SCALE = 1.5  # Images within this factor of the usual spread keep their own scale.
+_BLOCK_PIXELS = 2**19  # Read at a time, which bounds the memory.
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,7 @@ class ImageRows:
         return slice(3 * len(self.waves) // 2, None)
 
     def sums_of(self, chunk: VolumeSource, intensity: Intensity) -> Sums:
+        """The sums of the rows of some images. Empty ones and outliers are left out."""
         rows, halves = [np.zeros((0, self.width))], [np.zeros(0, int)]
         skipped: list[str] = []
         points, usual = len(self.waves) // 2, abs(intensity.spread)

@@ -19,7 +19,7 @@ from aspire_orbit.observation.measurement import Measurement
 _KIND = "aspire-orbit moments"
 _BOX_VERSION, _IMAGE_VERSION = 1, 2  # Earlier releases can still read the moments of boxes.
 _PREFIX = "measurement_"
-_MOST_HARMONICS = 32**2
+_MOST_HARMONICS = 32**2  # A damaged file must not make us build a huge basis.
 
 
 @dataclass
@@ -84,6 +84,7 @@ class Record:
 
 
 def save_record(path: str | PathLike[str], record: Record, overwrite: bool) -> None:
+    """Writes a moments file: version 1 for boxes, and 2 for single images."""
     storage.refuse_existing([Path(path)], overwrite)
     basis = record.basis
     arrays: dict[str, Any] = record.sums.to_arrays() | {
@@ -105,6 +106,7 @@ def save_record(path: str | PathLike[str], record: Record, overwrite: bool) -> N
 
 
 def load_record(path: str | PathLike[str]) -> Record:
+    """Reads a moments file of any version, and refuses one whose parts do not fit together."""
     arrays = storage.load_arrays(path, _KIND, _IMAGE_VERSION)
     try:
         size, ell_max, shells = arrays["basis"].tolist()
@@ -168,6 +170,7 @@ def merge_records(named: Iterable[tuple[str, Record]]) -> Record:
 
 
 def _difference(a: Record, b: Record) -> str:
+    """What keeps two shards from being merged, in words. Empty if nothing does."""
     if a.is_of_images != b.is_of_images:
         return "their kind of particle (images or boxes)"
     if a.basis.signature != b.basis.signature:

@@ -35,8 +35,9 @@ if TYPE_CHECKING:
 
     from aspire_orbit.basis.steerable import SteerableFBBasis3D
 
+# At the most coefficients, the second moments of the two half sets take 1 GB.
 MAX_ELL, MAX_SHELLS, MAX_COEFFICIENTS = 24, 32, 8000
-_SURVEY_WAVES = 22
+_SURVEY_WAVES = 22  # Cycles a box that the survey sees at least, so that there are shells of noise.
 
 
 class SecondMomentSource:

@@ -53,6 +53,7 @@ class Sums:
         return (np.einsum("hii->i", self.second) - self.first.sum(0) ** 2 / n) / max(n - 1, 1)
 
     def to_arrays(self) -> dict[str, Any]:
+        """For a file. The second moment is symmetric, so only its lower triangle is kept."""
         lower = np.tri(self.first.shape[1], dtype=bool)
         return {
             "counts": self.counts,
@@ -65,6 +66,7 @@ class Sums:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Sums":
+        """The inverse of `to_arrays`."""
         count = arrays["first"].shape[1]
         if arrays["second"].shape != (2, count * (count + 1) // 2):
             raise ValueError("its first and second moments differ in size")

@@ -15,6 +15,7 @@ from aspire_orbit.basis.grids import (
     wave_numbers,
 )
 
+# The noise's power may follow any of these powers of the transfer function, over any of the floors.
 _EXPONENTS = (0.0, 1.0, 2.0)
 _FLOORS = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 100.0)
 

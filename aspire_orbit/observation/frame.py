@@ -19,18 +19,21 @@ from aspire_orbit.so3.view_grid import BandLayout
 # Cycles across the particle. The most is what 14 bands and an 11° grid can follow; below the
 # fewest, molecules all look alike.
 _MOST_CYCLES, _FEWEST_CYCLES = 8.5, 6.0
-_MOST_CYCLES_IN_A_MIXTURE = 10.4
+_MOST_CYCLES_IN_A_MIXTURE = 10.4  # Across the largest molecule, so that a small one gets enough.
 _FINEST_ANGSTROM = 24.0  # One faint particle holds next to nothing past this.
-_BANDS_A_CYCLE = 1.65
+_BANDS_A_CYCLE = 1.65  # About half of π: higher bands hold little but the molecule's rim.
 _FIRST_REACH = 3  # A sixth of the diameter.
 # A band of W this small changes Σ W |x|² by a thousandth. Wedges fall below it near band 12.
 _LEAST_WEIGHT_BAND = 0.06
-LOW_BANDS = 4
+LOW_BANDS = 4  # Those in which false picks are modelled, and normals are tested.
+# W's shape changes slowly with frequency, but the map's power quickly.
 WEIGHT_SHELLS, _NODES_A_SHELL = 8, 4
 
 
 @dataclass(frozen=True)
 class Particles:
+    """Some particles as the search holds them. `positions` are their places in the source."""
+
     grids: np.ndarray
     """`(n, 2, G, G, G)` int16: z in real space, on a cubic grid and on its body centres."""
     scales: np.ndarray
@@ -138,6 +141,7 @@ class Frame:
         return (steps[:, 1:] + steps[:, :1] / 2) * [1, 1, not self.is_flat]
 
     def particles(self, batch: Observations) -> Particles:
+        """A batch of observations, with z on the frame's grids and W in even harmonics."""
         batch, basis = batch.below(self.radius), self.basis
         steps = np.arange(-basis.half - self.reach, basis.half + self.reach) + 0.5
         grids = to_voxels(batch.waves, batch.values, basis.spacing * np.array([steps, steps + 0.5]))

@@ -15,8 +15,8 @@ from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.image_blocks import images_of, read_images
 from aspire_orbit.source.tilts import half_disc
 
-_SAMPLE_SIZE, _FEWEST_IMAGES = 128, 4
-_LARGEST_SIDE = 64
+_SAMPLE_SIZE, _FEWEST_IMAGES = 128, 4  # Images from which the noise is measured.
+_LARGEST_SIDE = 64  # Pixels. Larger images are Fourier-cropped: a first map needs no more.
 _EDGE = 0.05  # Of the side: how softly the corners begin.
 _MASKED = 0.5  # The corners' share of the finest detail, which is nearly all noise.
 

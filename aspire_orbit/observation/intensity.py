@@ -10,9 +10,9 @@ from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.padding import fill_padding
 from aspire_orbit.source.stored import stored_values
 
-_ORDINARY_QUANTILE = 0.8
-_SPREAD_LIMIT = 3.0
-_PEAK_LIMIT = 1.7
+_ORDINARY_QUANTILE = 0.8  # So up to a fifth of the boxes may be outliers.
+_SPREAD_LIMIT = 3.0  # Times an ordinary box's standard deviation, above which a box is an outlier.
+_PEAK_LIMIT = 1.7  # The same for its peak, which a small gold bead raises first.
 
 
 @dataclass

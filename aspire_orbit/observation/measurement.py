@@ -110,6 +110,7 @@ class Measurement:
         return smaller.sample(transfer), smaller.sample(power).astype(np.float32), envelope
 
     def to_arrays(self) -> dict[str, Any]:
+        """For a moments file."""
         wedge = () if self.wedge is None else np.hstack(astuple(self.wedge))
         # These are left out unless they are set, so that shards of any release can be merged.
         findings = {
@@ -131,6 +132,7 @@ class Measurement:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Measurement":
+        """The inverse of `to_arrays`, for a file of any release."""
         wedge, transfer = arrays["wedge"], arrays["transfer"]
         exponent, floor = arrays["noise_shape"].tolist()
         form, overruled = arrays.get("form"), arrays.get("overruled_range")

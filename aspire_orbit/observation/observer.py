@@ -14,8 +14,8 @@ from aspire_orbit.observation.samples import Observations, of_boxes, of_images, 
 from aspire_orbit.observation.streaks import Streaks
 from aspire_orbit.source.base import VolumeSource
 
-_SAMPLE_SIZE = 128
-_SAMPLE_VOXELS = 2**24
+_SAMPLE_SIZE = 128  # Particles. Each shell of each holds hundreds of samples of the noise.
+_SAMPLE_VOXELS = 2**24  # Fewer are taken of large boxes, to bound the memory.
 _WINDOW = 1.2  # Diameters: the particle and its shifts.
 _CYCLES = 10.5  # Across the particle. Past them the excess depends on the direction alone.
 _SMOOTHING = 0.7  # Cells of the table. More would blur the excess along the tilt axis.

@@ -25,7 +25,7 @@ from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.image_blocks import read_images
 from aspire_orbit.source.tilts import half_disc, tilt_waves, usual_level
 
-_BATCH_SAMPLES = 2**21
+_BATCH_SAMPLES = 2**21  # Fourier samples in a batch, which bounds the memory.
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,8 @@ _OUTSTANDING = 12.0  # Times a shell's median power. Molecules in one orientatio
 
 @dataclass(frozen=True)
 class Streaks:
+    """The waves to leave out."""
+
     keys: np.ndarray
     """Of the waves, sorted."""
 

@@ -26,9 +26,9 @@ from aspire_orbit.source.extent import Extent
 from aspire_orbit.source.wedge import Wedge, find_wedge
 from aspire_orbit.workers import Workers
 
-SAMPLE_SIZE = 200
-_SAMPLE_VOXELS = 2**24
-FEWEST_BOXES = 4
+SAMPLE_SIZE = 200  # Boxes. Every shard reads these too, so they must be few.
+_SAMPLE_VOXELS = 2**24  # Fewer are taken of large boxes, to bound the memory.
+FEWEST_BOXES = 4  # Two for each half set.
 
 
 def survey(

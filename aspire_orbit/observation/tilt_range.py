@@ -6,7 +6,7 @@ from aspire_orbit.basis.grids import shell_means, wave_numbers
 from aspire_orbit.source.wedge import Wedge, find_wedge
 
 _DISPUTED = 0.08  # Of all directions: about 7° at each end of the range.
-_LARGEST_RADIANS = 1.6
+_LARGEST_RADIANS = 1.6  # Just over a right angle. No tilt series spans so few degrees.
 
 
 def checked_wedge(

@@ -24,10 +24,11 @@ from aspire_orbit.source.base import VolumeSource
 
 _SIGNIFICANT = 4.0  # Standard errors.
 _CLEAR = _SIGNIFICANT**2  # In χ²; for the noise, twice the log likelihood.
+# Cycles a box. Forms are compared where the particle's mean has signal.
 _LOWEST_SHELL, _HIGHEST_SHELL = 1.5, 16.0
 _DIP = 0.3  # Of the lobes on either side: a ring this weak holds a zero of the CTF.
 _EVEN = 1.03
-_FLOORS = (0.02, 0.1, 0.5)
+_FLOORS = (0.02, 0.1, 0.5)  # Levels of noise that are tried, beside that which follows the CTF.
 
 
 @dataclass(frozen=True)
@@ -158,6 +159,9 @@ class _Sample:
         return (explained - other_explained) / max(1.0, min(misfit, other_misfit))
 
     def _fit(self, form: Form) -> tuple[float, float]:
+        """The power that a round particle explains under this form, and what is left a degree of
+        freedom.
+        """
         if form not in self._fits:
             transfers = self._sizes**form.power * (self._signs if form.is_signed else 1)
             transfers = transfers[self._groups]
@@ -170,9 +174,8 @@ class _Sample:
             # Thin spherical shells of density, out to the particle's radius.
             shapes = np.sinc(2 * np.outer(np.sqrt(rings), np.linspace(0, self._radius, 32)))
             shapes, sizes, _ = np.linalg.svd(shapes, full_matrices=False)
-            shapes = np.linalg.qr(roots[:, None] * shapes[:, sizes > 1e-3 * sizes.max(initial=0)])[
-                0
-            ]
+            is_distinct = sizes > 1e-3 * sizes.max(initial=0)
+            shapes = np.linalg.qr(roots[:, None] * shapes[:, is_distinct])[0]
             seen = values[rings] / roots
             explained = float(np.sum((seen @ shapes) ** 2))
             freedom = max(len(rings) - shapes.shape[1], 1)
@@ -211,10 +214,8 @@ class _Sample:
 
     def noise_cost(self, power: float) -> float:
         """Minus twice the log likelihood of noise that follows this power of the volumes."""
-        costs, is_used = (
-            [],
-            self._is_measured[self._groups] & (self._shells > 0.6 * self._shells.max()),
-        )
+        costs = []
+        is_used = self._is_measured[self._groups] & (self._shells > 0.6 * self._shells.max())
         shapes = (self._sizes**power)[self._groups]
         shapes /= self._by_shell(shapes) / self._by_shell(is_used | (shapes > 0))
         for floor in _FLOORS:

@@ -30,6 +30,7 @@ class BandFigures:
     def of_images(
         cls, moments: Moments, signals: list[np.ndarray], distribution: Bands
     ) -> "BandFigures":
+        """From the signals of the map and its two halves, and the distribution of rotations."""
         equations = equations_of(moments, moments.basis.ell_max)
         judged = moments.basis.frequencies <= JUDGED_FREQUENCY
         agreement = [

@@ -17,7 +17,7 @@ from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.source.images import AspireImages, is_image_source
 from aspire_orbit.workers import Workers
 
-ELL_MAX, SHELLS = 10, 8
+ELL_MAX, SHELLS = 10, 8  # The default basis, which is the paper's.
 _SMALLEST_DIAMETER = 10  # Voxels: band 1 then has 4 shells.
 
 PathName = str | PathLike[str]
@@ -35,6 +35,7 @@ class PassOptions:
     invert: bool = False
 
     def basis_for(self, source: VolumeSource) -> FourierBessel:
+        """The basis that the options ask for. Options that do not suit the source are refused."""
         ell_max = ELL_MAX if self.ell_max is None else self.ell_max
         shells = SHELLS if self.shells is None else self.shells
         check_basis_limits(ell_max, shells)
@@ -65,6 +66,7 @@ class PassOptions:
         bispectrum: bool,
         shard: tuple[int, int] = (1, 1),
     ) -> SecondMomentSource:
+        """Runs the pass, or the I-th of N shards of it."""
         return SecondMomentSource(
             source,
             self.basis_for(source),

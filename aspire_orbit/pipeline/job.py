@@ -32,6 +32,7 @@ _OLD_ROUNDS = (
     "The checkpoint was written by an earlier release. Its moments were kept, and its rounds of "
     "refinement were done again."
 )
+# The share of copies below which the halves of the moments stay independent.
 _HARMLESS_COPIES = 0.1
 _COPIED = (
     "Over a tenth of the particles are copies, and the moments count every one, so the half sets "
@@ -41,6 +42,8 @@ _COPIED = (
 
 @dataclass
 class Job:
+    """The particles or stored moments, and all the options of `reconstruct`."""
+
     source: VolumeSource | None
     stored: SecondMomentSource | None
     options: PassOptions
@@ -60,6 +63,7 @@ class Job:
         )
 
     def run(self, workers: Workers, checkpoints: Path | None) -> Reconstruction:
+        """Takes the moments, solves, refines and judges. It writes nothing but `checkpoints`."""
         source, moments = self.source, self.stored or self._pass(workers, checkpoints)
         core = moments.core
         method = method_for(core.record, RECONSTRUCTORS[self.method].core)
@@ -120,6 +124,7 @@ class Job:
 
 @contextmanager
 def timed(timings: dict[str, float], stage: str) -> Iterator[None]:
+    """Notes the block's wall time in seconds, under `stage`."""
     started = time.perf_counter()
     yield
     timings[stage] = round(time.perf_counter() - started, 2)

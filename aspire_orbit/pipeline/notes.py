@@ -11,16 +11,17 @@ from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.validation import advice
 
-_DIFFERENT_WEDGES = 0.15
-_PADDING_SAMPLE = 5000
+_DIFFERENT_WEDGES = 0.15  # The spread of the CTF volumes, above which their mean suits them badly.
+_PADDING_SAMPLE = 5000  # Particles. The count in a longer list is estimated.
 _CUT = 1.12  # Times the given diameter.
-_NEARLY_ALL_MEASURED = 0.97
-_UNRELATED_NORMALS = 0.7
+_NEARLY_ALL_MEASURED = 0.97  # Below this share of directions, even a reliable map gets a note.
+_UNRELATED_NORMALS = 0.7  # Priors that this share of the particles ignores are said not to fit.
 
 
 def input_notes(
     source: VolumeSource | None, record: Record, skipped: list[str], is_refined: bool
 ) -> list[str]:
+    """Warnings on the files, the wedge, the CTF and the picks that were passed over."""
     found = []
     measurement, sums = record.measurement, record.sums
     if isinstance(source, SubtomogramSource):
@@ -129,6 +130,7 @@ def rejections(
 
 
 def _padding_notes(source: VolumeSource) -> list[str]:
+    """A warning if some particles are padded, with an estimate of how many."""
     sample = source.sample(_PADDING_SAMPLE)
     if not (padded := padded_positions(sample)):
         return []
@@ -140,6 +142,7 @@ def _padding_notes(source: VolumeSource) -> list[str]:
 
 
 def _normals_note(normals: dict[str, float] | None) -> str:
+    """Says how well the list's priors fit, or that they were not used."""
     if normals is None or normals["unrelated"] > _UNRELATED_NORMALS:
         return (
             "The list's priors on the orientations do not fit the particles, so all orientations "

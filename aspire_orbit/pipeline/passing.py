@@ -16,6 +16,8 @@ from aspire_orbit.workers import Workers
 
 @dataclass(frozen=True)
 class Pass:
+    """The options of `aspire-orbit moments`. `shard` is (I, N), counted from 1."""
+
     reading: InputOptions
     options: PassOptions
     shard: tuple[int, int]

@@ -106,6 +106,7 @@ def _result_folder(
 
 
 def _write(result: Reconstruction, job: Job, staging: Path, folder: Path) -> None:
+    """Writes every output into `staging`. Paths inside them are meant for `folder`."""
     moments, summary, source = result.moments, result.summary, job.source
     maps = {"mask.mrc": result.mask, **dict(zip(MAP_NAMES, result.maps[0], strict=True))}
     for number, triple in enumerate(result.maps if job.plan.classes > 1 else (), 1):

@@ -9,6 +9,7 @@ from pathlib import Path
 
 _OUTCOMES = ("SUCCESS", "FAILURE", "ABORTED")
 _ABORT = "RELION_JOB_ABORT_NOW"
+# Between looks for RELION's abort file, and between attempts to stop.
 _POLL_SECONDS, _REPEAT_SECONDS = 0.2, 5.0
 
 

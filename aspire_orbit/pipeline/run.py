@@ -105,6 +105,7 @@ def reconstruct(
 
 @contextmanager
 def _failures_named(source: VolumeSource | None) -> Iterator[None]:
+    """Turns a numerical breakdown into an `InputError` that names the input."""
     try:
         yield
     except (np.linalg.LinAlgError, ArithmeticError) as error:
@@ -126,6 +127,7 @@ def _stored_moments(
     options: PassOptions,
     name: str,
 ) -> SecondMomentSource | None:
+    """The moments that were given, once they are checked against the particles and the options."""
     if isinstance(opened, SecondMomentSource):
         if given is not None:
             raise InputError("with --moments, the input must be the boxes")

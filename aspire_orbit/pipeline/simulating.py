@@ -80,6 +80,7 @@ def write_simulation(
 def _write_stacks(
     folder: Path, simulation: StackSimulation, pixel_size: float, progress: bool
 ) -> Path:
+    """Writes a RELION 5 project of tilt stacks, and gives its path."""
     with Workers(progress=progress).bar("Writing", len(simulation.positions), " stacks") as bar:
 
         def counted() -> Iterator[np.ndarray]:

@@ -52,6 +52,8 @@ class Judged:
 
 @dataclass(frozen=True)
 class Solved:
+    """What either way gives to the summary and the files."""
+
     classes: list[Judged]
     """The largest first."""
     mask: np.ndarray
@@ -138,6 +140,7 @@ def from_image_moments(
 
 
 def from_poses(refined: Refined, moments: Moments) -> Solved:
+    """The maps of a refinement on the input's grey scale, each with its verdict."""
     basis, measurement, poses, classes = moments.basis, moments.measurement, refined.poses, []
     for k, found in enumerate(refined.classes):
         is_dark = bool(measurement and measurement.is_dark)

@@ -12,7 +12,7 @@ from aspire_orbit.refinement.result import KEPT_ABOVE, Refined
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.validation.comparison import FSC_THRESHOLD, last_shell
 
-_BINS = 40
+_BINS = 40  # Of the histogram of scores.
 
 
 def summarise(solved: Solved, moments: Moments) -> dict[str, Any]:
@@ -90,6 +90,7 @@ def summarise_poses(
 
 
 def _describe_class(judged: Judged, side: float | None) -> dict[str, Any]:
+    """An entry of `classes`. `side` is the box's in Å, if it is known."""
     resolution = side and side / last_shell(judged.fsc, FSC_THRESHOLD)
     return {
         "reliable": not judged.doubts,
@@ -104,6 +105,7 @@ def _describe_class(judged: Judged, side: float | None) -> dict[str, Any]:
 
 
 def _describe_measurement(measurement: Measurement) -> dict[str, Any]:
+    """The entry `measurement`: the wedge, the mask, the contrast and the noise spectrum."""
     wedge = measurement.wedge
     return {
         "transfer_from": measurement.transfer_origin,

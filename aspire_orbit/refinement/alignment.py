@@ -11,10 +11,12 @@ from aspire_orbit.so3.wigner import rotate_bands
 
 
 def mirrored(frame: Frame, signal: np.ndarray) -> np.ndarray:
+    """The map's mirror image through its centre, which negates the odd bands."""
     return np.where(frame.basis.layout.band % 2, -signal, signal)
 
 
 def turned(frame: Frame, signal: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+    """`r ↦ map(gᵀ r)`, for a `(3, 3)` rotation g."""
     layout = frame.basis.layout
     return layout.join(rotate_bands(layout.split(signal[:, None]), rotation[None]))[:, 0]
 

@@ -30,9 +30,13 @@ from aspire_orbit.refinement.update import with_shares
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.workers import Workers
 
-_MOST_IN_POOL, _HELD_BACK = 6144, 96
-_MOST_ROUNDS = 4
-_SURE = 0.9
+_MOST_IN_POOL = 6144  # About 400 MB.
+# Many particles make up for faint ones, and then it takes many to judge a map. So a 25th of the
+# set is held back, within these limits, but never more than an eighth of the pool.
+_USUALLY_HELD_BACK, _MOST_HELD_BACK = 96, 384
+_WORTHWHILE_REACH = 1.15  # Times the last shell that poses were fitted to, for another round.
+_MOST_ROUNDS = 4  # Over all particles. Two are usual, as each must reach finer shells.
+_SURE = 0.9  # A mean probability of the best pose, above which a second round changes little.
 _FEWEST_BELIEVED = 0.05  # If fewer picks fit, all are averaged: there must be a map to show.
 _SHARP = 1.2  # Radians of phase that the poses' errors make at the useful shell, at the rim.
 
@@ -51,6 +55,8 @@ class Request:
 
 
 class Attempt:
+    """One refinement in a ball of `diameter` voxels. Each stage is kept in `stages`."""
+
     def __init__(self, job: Request, diameter: float, stages: Stages) -> None:
         source, plan = job.source, job.plan
         self._job, self._source, self._plan, self._stages = job, source, plan, stages
@@ -72,6 +78,9 @@ class Attempt:
         )
 
     def run(self) -> Refined:
+        """Finds the maps from a pool of particles, and then poses them all, for as many rounds as
+        that sharpens the maps.
+        """
         if self._plan.poses == "keep":
             return self._keep()
         discovery = Discovery.from_arrays(
@@ -88,7 +97,8 @@ class Attempt:
         self._positions = self._positions[~np.isin(tomograms, findings.mirrored_tomograms)]
 
         peaks = Peaks.unknown(self._source.n, len(model))
-        plan = Round(self._observer, frame, model, search_targets(frame, discovery), discovery.junk)
+        targets = search_targets(frame, discovery)
+        plan = Round(self._observer, frame, model, targets, discovery.junk, findings.handicap)
         fitted = frame.radius
         for number in range(1, _MOST_ROUNDS + 1):
             peaks, averages = self._round(plan, peaks, f"round {number}")
@@ -110,6 +120,7 @@ class Attempt:
         return self._finish(model, peaks, averages, findings)
 
     def _keep(self) -> Refined:
+        """The average of the particles in their listed poses."""
         model = replace(self._blank_model(), symmetries=np.array(self._plan.symmetries, "U4"))
         peaks, averages = self._round(
             Round(self._observer, self._frame, model), self._listed(), "listed"
@@ -128,14 +139,15 @@ class Attempt:
         return Peaks.given(rotations, self._listed_shifts * (self._guides.shifts is None))
 
     def _trial(self, tick: Callable[[int], object], guides: Guides) -> Trial:
+        """A random sample of the particles: some for the starts to use, and some to judge them."""
         order = np.random.default_rng(self._plan.seed).permutation(self._positions)[:_MOST_IN_POOL]
-        # Many particles make up for faint ones, and then it takes many to judge a map.
-        most = np.clip(len(self._positions) // 25, _HELD_BACK, 4 * _HELD_BACK)
+        most = np.clip(len(self._positions) // 25, _USUALLY_HELD_BACK, _MOST_HELD_BACK)
         held = int(np.clip(len(order) // 8, min(8, len(order) // 2), most))
         pool = Pool(self._source, self._setting, (self._observer, self._frame), order, guides)
         return Trial(pool, order[held:], order[:held], self._job.workers.local, tick)
 
     def _discover(self) -> Discovery:
+        """The search: from the references, from the listed poses' average, or from nothing."""
         job, measurement = self._job, self._job.first_map.measurement
         given = [-v if measurement and measurement.is_dark else v for v in self._plan.references]
         if self._plan.poses == "local" and not given:
@@ -146,6 +158,7 @@ class Attempt:
             return explorer.discover(self._moment_model, given, job.first_map.has_signal())
 
     def _moment_model(self) -> Model:
+        """The first start: the moments' map, with their distribution as the prior on rotations."""
         frame, (volume, bands) = self._frame, self._job.first_map.solve(self._plan.seed)
         signal = with_energy(frame, frame.basis.signal_of(volume), FIRST_ENERGY)
         means = np.zeros(len(FEATURE_BANDS))
@@ -157,6 +170,8 @@ class Attempt:
         )
 
     def _round(self, plan: Round, peaks: Peaks, name: str) -> tuple[Peaks, list[Average]]:
+        """The poses after one round, and each class's maps. `name` is its checkpoint's."""
+
         def compute() -> dict[str, np.ndarray]:
             found = Peaks.unknown(self._source.n, len(plan.model))
             found[self._positions] = peaks[self._positions]
@@ -182,6 +197,7 @@ class Attempt:
     def _finish(
         self, model: Model, peaks: Peaks, averages: list[Average], findings: Findings
     ) -> Refined:
+        """Orders the classes by size, and runs further starts if the verdict needs them."""
         frame, order = self._frame, np.argsort(-model.shares, kind="stable")
         if self._guides.shifts is not None:
             peaks = replace(peaks, shifts=peaks.shifts + self._guides.shifts[:, None, None])
@@ -219,7 +235,7 @@ def _would_gain(
     frame: Frame, model: Model, peaks: Peaks, radius: int, used: float, rounds: int
 ) -> bool:
     """Whether the half maps reach past what the poses were fitted to, and the poses need that."""
-    if radius < frame.radius or (rounds > 1 and radius < 1.15 * used):
+    if radius < frame.radius or (rounds > 1 and radius < _WORTHWHILE_REACH * used):
         return False
     probabilities = peaks.probabilities(model)
     best, members = probabilities.max((1, 2)), probabilities.sum((1, 2)) + 1e-12
@@ -231,6 +247,7 @@ def _would_gain(
 def _describe_round(
     frame: Frame, model: Model, peaks: Peaks, averages: list[Average]
 ) -> dict[str, float]:
+    """An entry of `rounds` in `summary.json`."""
     return {
         "particles": len(peaks.background),
         "ell_max": frame.basis.layout.ell_max,

@@ -19,9 +19,13 @@ from aspire_orbit.refinement.outline import Outline, without_sphere
 
 CONFIRMED = 5.0
 """The least `beyond` that chance does not give."""
-_LEAST_FSC = 1e-3
+_LEAST_FSC = 1e-3  # Keeps the Wiener filter finite.
+_LEAST_RIDGE = 0.002  # Of a shell's mean W: even a perfect FSC leaves gaps between samples.
+_MASK_MARGIN, _MASK_EDGE = 0.06, 0.08  # Box lengths: the solvent kept, and the soft edge's width.
+_LAST_COUNTED = 1.6  # Times the search's last shell. Faint particles hold only noise past it.
+_FILLING_STEPS = 12  # Of solvent flattening, for the few waves that are longer than the box.
 _TAILS = 1.05  # Times the extent, for what the mask leaves whole.
-_FIRST_NOISE_RATIO = 0.03
+_FIRST_NOISE_RATIO = 0.03  # The ridge for half maps whose FSC is not known yet.
 _HARDLY_MEASURED = 0.1  # Of the mean weight in a shell.
 
 
@@ -52,7 +56,7 @@ class Average:
         """
         size, filled = len(self.map), float(np.mean(self.mask**2))
         first = int(np.ceil(radius + size / self.diameter_of_mask))  # A mask leaks this far.
-        shells = np.arange(first, min(size // 2, int(1.6 * radius) + 1))
+        shells = np.arange(first, min(size // 2, int(_LAST_COUNTED * radius) + 1))
         if not len(shells):
             return 0.0
         numbers = 4 * np.pi * shells**2 * filled * self.measured / self.symmetry_order
@@ -64,6 +68,7 @@ class Average:
 
     @property
     def diameter_of_mask(self) -> float:
+        """In voxels, of the hard ball that has the mask's volume."""
         return float(np.cbrt(6 / np.pi * self.mask.sum()))
 
     @classmethod
@@ -120,6 +125,10 @@ class Average:
 
 
 class _Solver:
+    """Turns sums of z and W into maps of a molecule `diameter` voxels wide, moved from `centre` to
+    the middle.
+    """
+
     def __init__(self, lattice: Lattice, diameter: float, centre: np.ndarray | None = None) -> None:
         self._lattice, self._diameter, size = lattice, diameter, lattice.size
         waves = lattice.waves()
@@ -128,15 +137,16 @@ class _Solver:
         self._phases = (self._numbers < size / 2).astype(np.complex64)
         if centre is not None:
             self._phases *= np.exp(2j * np.pi * (waves @ centre.astype(np.float32)))
-        self.mask = soft_ball(size, diameter / 2 + 0.06 * size, 0.08 * size)
-        self._rim = abs(voxel_radii(size) - diameter / 2 - 0.03 * size) <= 0.03 * size + 0.5
+        self.mask = soft_ball(size, diameter / 2 + _MASK_MARGIN * size, _MASK_EDGE * size)
+        half = _MASK_MARGIN * size / 2
+        self._rim = abs(voxel_radii(size) - diameter / 2 - half) <= half + 0.5
 
     def solve(self, sums: np.ndarray, noise_ratio: np.ndarray) -> np.ndarray:
         """z / (W + a ridge that is this share of each shell's mean W), as a map."""
         weight = sums[..., 2]
         level = self._ring_means(weight)
         ratio = radial_function(
-            np.maximum(noise_ratio, 0.002), np.arange(len(level)) / self._lattice.scale
+            np.maximum(noise_ratio, _LEAST_RIDGE), np.arange(len(level)) / self._lattice.scale
         )
         ridge = (np.maximum(level, 1e-3 * np.median(level) + 1e-30) * ratio).astype(np.float32)
         gain = _is_measured(weight, level.astype(np.float32)[self._rings]) / (
@@ -147,10 +157,12 @@ class _Solver:
         return self._lattice.volume_of(spectrum)
 
     def masked(self, volumes: np.ndarray) -> np.ndarray:
+        """`(..., L, L, L)` maps less their level at the molecule's rim, times the mask."""
         solvent = volumes[..., self._rim].mean(-1)[..., None, None, None]
         return ((volumes - solvent) * self.mask).astype(np.float32)
 
     def measured_share(self, weight: np.ndarray) -> float:
+        """Of the directions, between an eighth and a quarter of a cycle a voxel."""
         measured = _is_measured(weight, self._ring_means(weight)[self._rings])
         size = self._lattice.size
         return float(measured[(self._numbers >= size / 8) & (self._numbers <= size / 4)].mean())
@@ -169,7 +181,7 @@ class _Solver:
         ball = fft.ifftshift(
             soft_ball(side, self._diameter / 2 / self._lattice.padded * side + 2, 2)
         )
-        for _ in range(12):
+        for _ in range(_FILLING_STEPS):
             small[is_unknown] = fft.rfftn(fft.irfftn(small, (side,) * 3) * ball)[is_unknown]
         spectrum[near] = fft.fftshift(small, (0, 1))
 
@@ -180,6 +192,7 @@ def _is_measured(weight: np.ndarray, level: np.ndarray) -> np.ndarray:
 
 
 def _symmetric(lattice: Lattice, sums: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """The sums as if each particle had been added in every pose that the group makes equal."""
     if len(group) == 1:
         return sums
     waves = lattice.waves()

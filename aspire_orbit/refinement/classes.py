@@ -24,25 +24,25 @@ from aspire_orbit.refinement.contest import (
 )
 from aspire_orbit.refinement.model import Model
 from aspire_orbit.refinement.pool import Pool
-from aspire_orbit.refinement.posterior import DRAWS
-from aspire_orbit.refinement.priors import search_grid
+from aspire_orbit.refinement.residuals import residuals
 from aspire_orbit.refinement.setting import Setting
-from aspire_orbit.refinement.settling import MOST_PARTICLES, Settled, settle
+from aspire_orbit.refinement.settling import MOST_PARTICLES, MOST_ROUNDS, Settled, settle
 from aspire_orbit.refinement.shells import shells_of
 from aspire_orbit.refinement.update import rings
 from aspire_orbit.so3.matching import rotation_derivatives
-from aspire_orbit.so3.wigner import rotate_bands
 
 SAME_MAP = 0.95
 """Classes that correlate this well, once their noise is allowed for, are one."""
-_QUICK_BUDGET = (Effort(64, 1200),)
+_QUICK_BUDGET = (Effort(64, 1200),)  # Finds a second molecule only if it is strong.
 # A quick test searches the rejected picks if this share is rejected, or this share is not empty.
 _MANY_REJECTED, _MUCH_JUNK = 0.4, 0.12
-_FEWEST_LEFT = 48
-_QUICK_MEMBERS, _MEMBERS = 192, 1024
+_FEW_REJECTED = 0.02  # A share that cannot hide a molecule worth a class.
+_FEWEST_LEFT = 48  # Fewer picks than this give no map, and no variance to speak of.
+_QUICK_ROUNDS = 3  # A real split gains from the first rounds on.
+_QUICK_MEMBERS, _MEMBERS = 192, 1024  # Whose residuals are searched for a variation.
 # A variation is tried if it is this many times the noise, and this share of the map's energy.
 _LEAST_VARIATION, _LEAST_SHARE = 1.0, 0.015
-_SHIFTS = 16
+_SHIFTS = 16  # The most that a particle tries. As in a contest, so that scores compare.
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class _Candidate:
 def add_class(trial: Trial, settled: Settled, seed: int) -> Addition | None:
     """The first candidate that the particles held back bear out, and that is not a copy."""
     for candidate in _candidates(trial, settled, seed, is_quick=False):
-        if new := _tried(trial, settled, candidate, most_rounds=8):
+        if new := _tried(trial, settled, candidate, most_rounds=MOST_ROUNDS):
             return Addition(new, candidate.contest, candidate.parent)
     return None
 
@@ -78,7 +78,7 @@ def second_share(trial: Trial, settled: Settled, seed: int) -> float | None:
         if candidate.contest:
             if likeness(frame, model.signals[-1], model.signals[0], DIFFERENT) < DIFFERENT:
                 return float(2 * model.shares[-1] * candidate.contest.best.share)
-        elif new := _tried(trial, settled, candidate, most_rounds=3):
+        elif new := _tried(trial, settled, candidate, most_rounds=_QUICK_ROUNDS):
             return float(new.model.shares.min())
     return None
 
@@ -86,6 +86,9 @@ def second_share(trial: Trial, settled: Settled, seed: int) -> float | None:
 def _tried(
     trial: Trial, settled: Settled, candidate: _Candidate, most_rounds: int
 ) -> Settled | None:
+    """The candidate after some rounds. None if it ends as a copy, or is a split that gains nothing
+    on the particles held back.
+    """
     pool, model = candidate.pool, candidate.model
     new = settle(pool, model, trial.positions, None, trial.workers, trial.tick, most_rounds)
     if not candidate.contest:
@@ -97,10 +100,7 @@ def _tried(
 
 def _follows_the_ctf(settled: Settled, parent: int) -> bool:
     """Whether the particles' radial weights tell most of which side of a split they take."""
-    found, pool = settled.last, settled.pool
-    shares = settled.model.responsibilities(
-        found.posterior.evidence, pool.guides.background[found.positions]
-    )[0]
+    found, pool, shares = settled.last, settled.pool, settled.memberships
     particles, sides = pool.take(found.positions), np.zeros(pool.source.n)
     assert particles is not None
     sides[found.positions] = shares[:, -1] - shares[:, parent]
@@ -122,6 +122,7 @@ def is_copy(settled: Settled, k: int) -> bool:
 
 
 def _held_back(trial: Trial, settled: Settled) -> np.ndarray:
+    """`(n,)` the log-likelihood of each pick that was held back."""
     pool, model = settled.pool, settled.model
     found = pool.expect(model, trial.held_back, _SHIFTS, trial.workers)
     background = settled.junk.background(pool.frame, pool.features(found.positions))
@@ -129,10 +130,13 @@ def _held_back(trial: Trial, settled: Settled) -> np.ndarray:
 
 
 def _candidates(trial: Trial, settled: Settled, seed: int, is_quick: bool) -> Iterator[_Candidate]:
+    """Models with one more class: first a molecule from the rejected picks, then a split of each
+    class.
+    """
     model = settled.model
     rejected = 1 - model.shares.sum()
     is_worth_a_look = rejected >= _MANY_REJECTED or rejected * settled.junk.share >= _MUCH_JUNK
-    has_rejects = is_worth_a_look if is_quick else rejected >= 0.02
+    has_rejects = is_worth_a_look if is_quick else rejected >= _FEW_REJECTED
     if has_rejects and (found := _among_rejected(trial, settled, seed, is_quick)):
         yield found
     for k in np.argsort(-model.shares).tolist():
@@ -145,6 +149,7 @@ def _candidates(trial: Trial, settled: Settled, seed: int, is_quick: bool) -> It
 
 
 def _among_rejected(trial: Trial, settled: Settled, seed: int, is_quick: bool) -> _Candidate | None:
+    """The model with a map found from nothing in the picks that it rejects, if they hold one."""
     pool, model = settled.pool, settled.model
     most = MOST_PARTICLES // 2 if is_quick else MOST_PARTICLES
     positions, evidence = settled.last.positions, settled.last.posterior.evidence
@@ -195,47 +200,23 @@ def _largest_variation(trial: Trial, settled: Settled, k: int, most: int) -> np.
     """
     frame, signal = settled.pool.frame, settled.model.signals[k]
     scale = np.sqrt(shells_of(frame).curvatures)
-    residuals = _residuals(settled, k, most) / scale
-    if len(residuals) < _FEWEST_LEFT:
+    left = residuals(settled, k, most)
+    if len(left) < _FEWEST_LEFT:
         return None
     harmless = np.linalg.qr((_harmless_changes(settled, k) * scale).T)[0]
-    residuals -= residuals.mean(0)
-    residuals -= residuals @ harmless @ harmless.T
+    left -= left.mean(0)
+    left -= left @ harmless @ harmless.T
 
     def first_axis(rows: np.ndarray) -> np.ndarray:
         axis = np.linalg.eigh(rows @ rows.T)[1][:, -1] @ rows
         return axis / np.linalg.norm(axis)
 
-    halves = residuals[::2], residuals[1::2]
+    halves = left[::2], left[1::2]
     seen = np.mean([np.var(a @ first_axis(b)) for a, b in (halves, halves[::-1])])
-    excess = seen - np.mean(residuals**2)
+    excess = seen - np.mean(left**2)
     if excess < max(_LEAST_VARIATION, _LEAST_SHARE * energy_of(frame, signal)):
         return None
-    return first_axis(residuals) * np.sqrt(excess) / scale
-
-
-def _residuals(settled: Settled, k: int, most: int) -> np.ndarray:
-    """`(m, count)`: z - W x of a class's members, each turned back from one of its drawn poses."""
-    pool, found, model = settled.pool, settled.last, settled.model
-    frame, layout, shells = pool.frame, pool.frame.basis.layout, shells_of(pool.frame)
-    shares = model.responsibilities(
-        found.posterior.evidence, pool.guides.background[found.positions]
-    )[0]
-    members = found.positions[shares[:, k] > 0.5][:most]
-    particles = pool.take(members) if len(members) else None
-    if particles is None:
-        return np.zeros((0, layout.count))
-    order = np.argsort(found.positions)
-    rows = order[np.searchsorted(found.positions[order], particles.positions)]
-    rotations = search_grid().rotations[found.posterior.nodes[rows, k, DRAWS // 2]]
-    values = frame.expand(particles, found.posterior.shifts[rows, k, DRAWS // 2])
-    posed = layout.join(
-        rotate_bands(layout.split(model.signals[k].astype("f")[:, None]), rotations)
-    )
-    gains = pool.guides.gains[particles.positions]
-    for i, weights in enumerate(particles.weights):
-        values[:, i] -= gains[i] * shells.weigh(shells.density(weights), posed[:, i])
-    return layout.join(rotate_bands(layout.split(values), rotations.swapaxes(1, 2))).T.astype(float)
+    return first_axis(left) * np.sqrt(excess) / scale
 
 
 def _harmless_changes(settled: Settled, k: int) -> np.ndarray:

@@ -23,11 +23,14 @@ LEAST_ENERGY = 13.0
 """Of a map's shape, in units of one particle's noise: about the least that can fix a pose."""
 # Times a plain step. Bold steps inflate a map that the particles hold, so they end with that.
 _BOLD, _CAREFUL = 1.4, 0.7
-_SHIFTS = 10
+_SHIFTS = 10  # The most that a particle tries. A wandering map gains nothing from more.
 _STILL = 0.8  # The correlation of the mean maps of two spans in a row.
+_STILLEST = 0.97  # Strong maps drift a little in pose, and must not wait for that to end.
+_SELF_SUSTAINED = 1.4  # Times the least energy: the particles hold such a map up, not the floor.
+_SPAN_ENERGY = 12  # A span's mean map has this many times more energy than noise.
 _SHORTEST_SPAN, _LONGEST_SPAN = 2, 6  # Batches.
 _PRIOR_RATE = 0.25  # How far one batch moves the priors of the poses.
-_SMALL_BATCH, _FEWEST_BATCHES = 64, 5
+_SMALL_BATCH, _FEWEST_BATCHES = 64, 5  # In particles, and in batches a pass through the set.
 _MOST_EPOCHS = 24  # More would only learn the particles' noise.
 # Where a random map has its energy, by ring. The lowest rings hold neighbours and little signal.
 _FIRST_SPECTRUM = np.array([0.2, 0.2, 0.6, 1, 1, 1, 0.7, 0.3, 0.1])
@@ -35,6 +38,8 @@ _FIRST_SPECTRUM = np.array([0.2, 0.2, 0.6, 1, 1, 1, 0.7, 0.3, 0.1])
 
 @dataclass(frozen=True)
 class Effort:
+    """What one start may spend, in particles."""
+
     batch: int
     """Larger batches shake the map less, which fainter particles need."""
     most_visits: int
@@ -62,10 +67,12 @@ def random_signal(frame: Frame, rng: np.random.Generator) -> np.ndarray:
 
 
 def energy_of(frame: Frame, signal: np.ndarray) -> float:
+    """Σ W |x|² of a map's shape for a usual particle, times two: its signal in units of noise."""
     return float(np.sum(shape_of(frame, signal) ** 2))
 
 
 def with_energy(frame: Frame, signal: np.ndarray, energy: float = LEAST_ENERGY) -> np.ndarray:
+    """The map, scaled to have this `energy_of`."""
     return signal * np.sqrt(energy / (energy_of(frame, signal) + 1e-300))
 
 
@@ -111,7 +118,7 @@ def climb(
         weakest = min(energy_of(frame, x) for x in mean)
         is_still = (
             sameness > _still_above(frame, weakest, len(signals) * effort.batch)
-            and weakest > 1.4 * LEAST_ENERGY
+            and weakest > _SELF_SUSTAINED * LEAST_ENERGY
         )
         if is_still or visits >= effort.most_visits:
             return Climb(replace(model, signals=mean), bool(is_still), trace)
@@ -121,7 +128,7 @@ def climb(
 def _still_above(frame: Frame, energy: float, visits: int) -> float:
     """Strong maps must be stiller: the batches' noise moves them less."""
     noise = frame.basis.layout.count / visits
-    return float(np.clip(1 - 2.5 * noise / energy, _STILL, 0.97))
+    return float(np.clip(1 - 2.5 * noise / energy, _STILL, _STILLEST))
 
 
 def _span(frame: Frame, signals: np.ndarray, shares: np.ndarray, batch: int) -> int:
@@ -129,7 +136,7 @@ def _span(frame: Frame, signals: np.ndarray, shares: np.ndarray, batch: int) -> 
     told = min(energy_of(frame, x) * s for x, s in zip(signals, shares, strict=True))
     return int(
         np.clip(
-            np.ceil(12 * frame.basis.layout.count / (told * batch + 1e-9)),
+            np.ceil(_SPAN_ENERGY * frame.basis.layout.count / (told * batch + 1e-9)),
             _SHORTEST_SPAN,
             _LONGEST_SPAN,
         )

@@ -24,16 +24,18 @@ LEAST_GAIN = 1.2
 molecules that can just be found from a thousand picks add 2."""
 DIFFERENT = 0.7
 """Below this correlation, two starts found different maps."""
-_JUNK_SAMPLE = 2 * BLOCK
+_JUNK_SAMPLE = 2 * BLOCK  # The first batches have read these anyway.
 FULL_BUDGET = (Effort(64, 3500), Effort(80, 6000), Effort(64, 6000), Effort(160, 14000))
 """For each pair of starts."""
-_SHIFTS = 16
+_SHIFTS = 16  # The most that a particle held back tries.
 
 Tick = Callable[[int], object]
 
 
 @dataclass(frozen=True)
 class Entry:
+    """One start, and how the particles held back judge its map."""
+
     name: str
     climb: Climb
     held_back: np.ndarray
@@ -47,9 +49,11 @@ class Entry:
 
     @property
     def is_sound(self) -> bool:
+        """Whether it settled, at a map that the particles held back bear out."""
         return self.climb.is_still and self.lead >= PREDICTIVE
 
     def describe(self) -> dict[str, Any]:
+        """An entry of `starts` in `summary.json`."""
         halves = np.array_split(np.resize(self.held_back, max(2, len(self.held_back))), 2)
         return {
             "start": self.name,
@@ -64,6 +68,8 @@ class Entry:
 
 @dataclass(frozen=True)
 class Contest:
+    """All the starts that were tried, and how the best stands among them."""
+
     entries: list[Entry]
     best: Entry
     agreement: float
@@ -88,7 +94,10 @@ class Trial:
         budget: tuple[Effort, ...],
         first: Callable[[], Model] | None = None,
     ) -> Contest:
-        """`first` gives the model of the first start. The others are random."""
+        """Runs a pair of starts for each effort of the budget, until the answer is clear.
+
+        `first` gives the model of the first start. The others begin at random maps.
+        """
         entries: list[Entry] = []
         known: dict[tuple[str, str], float] = {}
         frame = self.pool.frame

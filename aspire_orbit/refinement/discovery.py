@@ -20,6 +20,7 @@ from aspire_orbit.refinement.normals import normals_fit, upright
 from aspire_orbit.refinement.plan import Plan
 from aspire_orbit.refinement.posterior import DRAWS
 from aspire_orbit.refinement.priors import rotation_features, search_grid
+from aspire_orbit.refinement.residuals import handicap
 from aspire_orbit.refinement.settling import Settled, settle
 from aspire_orbit.refinement.symmetries import with_symmetries
 from aspire_orbit.workers import Workers
@@ -27,7 +28,7 @@ from aspire_orbit.workers import Workers
 FIRST_ENERGY = 25.0
 """What a first map is scaled to: that of a faint particle. The first step corrects it."""
 _PRE_ORIENTED = np.radians(45)  # The median angle to the mean rotation.
-_HAND_TRIES = 3
+_HAND_TRIES = 3  # A map of both hands hides some mirrored tomograms, so the test is repeated.
 
 
 @dataclass
@@ -69,10 +70,14 @@ class Findings:
     """References that came out as the same map as another, or that no particle chose."""
     second_molecule: float | None = None
     """The share of the picks that one more class would take."""
+    handicap: float = 0.0
+    """What the log-likelihood of a false pick must be lowered by, for the odds to be fair."""
 
 
 @dataclass(frozen=True)
 class Discovery:
+    """What the search hands to the rounds over all particles. `gains` has one for each."""
+
     model: Model
     junk: Junk
     gains: np.ndarray
@@ -94,7 +99,9 @@ class Discovery:
 
 
 class Explorer:
-    """`workers` may be a cluster; the trial's are local."""
+    """Carries out the search that a plan asks for. `workers` may be a cluster; the trial's are
+    local.
+    """
 
     def __init__(self, trial: Trial, plan: Plan, workers: Workers) -> None:
         self._trial, self._plan, self._workers = trial, plan, workers
@@ -116,12 +123,14 @@ class Explorer:
         if plan.is_from_nothing and not findings.uses_normals:
             model = _in_natural_frame(frame, settled)
         findings.setting = astuple(settled.pool.setting)
+        findings.handicap = handicap(settled)
         findings.reach, members = frame.reach, settled.last.sums.members
         seen = settled.last.sums.count / settled.pool.source.n
         leverage = seen * frame.basis.layout.count / (members + 100) * (not plan.references)
         return Discovery(model, settled.junk, settled.pool.guides.gains, leverage, findings)
 
     def _settle(self, settled: Settled | None, model: Model) -> Settled:
+        """Plain rounds from `model`, on the pool of an earlier result if there is one."""
         trial = self._trial
         references = self._references if self._references.shape == model.signals.shape else None
         pool = settled.pool if settled else trial.pool
@@ -136,12 +145,14 @@ class Explorer:
         return new
 
     def _check_normals(self) -> None:
+        """Drops the list's normals unless the particles bear them out."""
         pool = self._trial.pool
         self._findings.uses_normals = pool.guides.rotations is None and normals_fit(pool)
         if not self._findings.uses_normals:
             self._trial = replace(self._trial, pool=pool.guided(replace(pool.guides, normals=None)))
 
     def _from_nothing(self, first: Callable[[], Model] | None, has_signal: bool) -> Settled:
+        """The best of a contest of starts, settled. Data without signal gets one pair only."""
         budget = FULL_BUDGET if has_signal else FULL_BUDGET[:1]
         contest = self._trial.contest([self._plan.seed], budget, first)
         self._findings.starts += [entry.describe() for entry in contest.entries]
@@ -156,6 +167,7 @@ class Explorer:
         return settled
 
     def _from_given(self, volumes: list[np.ndarray]) -> Settled:
+        """One class for each `(L, L, L)` map, less those that end empty or as copies."""
         frame, findings = self._trial.pool.frame, self._findings
         signals = np.array(
             [with_energy(frame, frame.basis.signal_of(v), FIRST_ENERGY) for v in volumes]
@@ -209,6 +221,7 @@ class Explorer:
         return settled
 
     def _with_classes(self, settled: Settled) -> Settled:
+        """Adds classes up to the plan's number. With one, only tests for a second molecule."""
         plan, findings = self._plan, self._findings
         if plan.classes == 1:
             findings.second_molecule = second_share(self._trial, settled, plan.seed)
@@ -226,6 +239,7 @@ class Explorer:
         return settled
 
     def _with_symmetries(self, free: Settled) -> Settled:
+        """Imposes the plan's groups, and notes how much of each map's signal that keeps."""
         frame, plan = free.pool.frame, self._plan
         model = with_symmetries(frame, free.model, plan.symmetries, plan.is_from_nothing)
         settled = self._settle(free, model)
@@ -254,9 +268,7 @@ def _in_natural_frame(frame: Frame, settled: Settled) -> Model:
     """
     model, found = settled.model, settled.last
     signals, means = model.signals.copy(), model.rotation_means.copy()
-    shares = model.responsibilities(
-        found.posterior.evidence, settled.pool.guides.background[found.positions]
-    )[0]
+    shares = settled.memberships
     for k in np.flatnonzero(model.symmetries == "C1"):
         drawn = Rotation.from_matrix(
             search_grid().rotations[found.posterior.nodes[:, k, DRAWS // 2]]

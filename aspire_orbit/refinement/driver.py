@@ -12,7 +12,7 @@ from aspire_orbit.refinement.result import Refined
 from aspire_orbit.source.extent import Extent
 from aspire_orbit.workers import single_threaded_blas
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 2  # See docs/files.md.
 _TOO_SMALL = 1.2  # A molecule that is this much wider than the ball is searched for again.
 
 
@@ -28,6 +28,7 @@ class Refinement(Request):
 
     @cached_property
     def result(self) -> Refined:
+        """The refinement, done once more in a wider ball if the molecule outgrows the first."""
         plan, size = self.plan, self.source.L
         with single_threaded_blas():
             stages = self._stages()
@@ -55,6 +56,7 @@ class Refinement(Request):
         return problems
 
     def _first_diameter(self) -> float:
+        """In voxels, from the mean of some particles and from the references."""
         seen = self.source.extent()
         given = [Extent.of(volume[None]).diameter for volume in self.plan.references]
         # The picks' errors widen what is seen, and the ball must hold those too.

@@ -14,6 +14,8 @@ _BANDS = 4  # The search adds the higher ones faster than a fit does.
 
 @dataclass(frozen=True)
 class FirstMap:
+    """The moments, and the method that turns them into the search's first start."""
+
     moments: Moments
     method: Method | Alternating
 

@@ -18,13 +18,16 @@ from aspire_orbit.refinement.settling import Settled
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.workers import Workers
 
+# Particles of a tomogram. Most are cleared by the first.
 _FIRST_SAMPLE, _FULL_SAMPLE, _FEWEST = 10, 60, 4
 _CLEAR = 3.5  # Standard errors.
-_SHIFTS = 16
+_SHIFTS = 16  # The most that a particle tries.
 
 
 @dataclass(frozen=True)
 class Hands:
+    """Tomograms by number: those that clearly are `mirrored`, and those that are `upright`."""
+
     mirrored: np.ndarray
     """The tomograms whose particles clearly fit the mirror image better."""
     is_majority: bool
@@ -62,6 +65,7 @@ class Hands:
 
 
 def mirror_image(frame: Frame, model: Model) -> Model:
+    """The same model with each map in the other hand."""
     return model.with_signals(np.array([mirrored(frame, signal) for signal in model.signals]))
 
 

@@ -15,7 +15,7 @@ from aspire_orbit.so3.view_grid import BandLayout
 
 _LOUD = 3.0  # Robust standard deviations of the power of the low bands.
 _PRIOR_PARTICLES = 30  # Of pure noise, which keep a small class from fitting its own members.
-_ROUNDS = 15
+_ROUNDS = 15  # Of EM. The shares stop changing within about ten.
 
 
 def whitened(frame: Frame, low_bands: np.ndarray) -> np.ndarray:
@@ -32,6 +32,8 @@ def is_loud(features: np.ndarray, usual: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Junk:
+    """A mixture of empty picks and of a Gaussian in the `whitened` low bands."""
+
     share: float
     """Of the false picks. The rest are empty."""
     mean: np.ndarray
@@ -69,6 +71,7 @@ class Junk:
 
     @classmethod
     def _of(cls, bands: list[np.ndarray], members: np.ndarray, share: float) -> "Junk":
+        """The Gaussian of picks with these `(n,)` weights. It is never narrower than the noise."""
         count = members.sum() + _PRIOR_PARTICLES
         mean = bands[0][0] @ members / count
         covariances = np.tile(np.eye(len(mean)), (len(bands), 1, 1))
@@ -83,6 +86,7 @@ class Junk:
         return cls(share, mean, covariances)
 
     def _gaussian(self, bands: list[np.ndarray]) -> np.ndarray:
+        """`(n,)` its log-likelihood, against noise alone."""
         total = np.sum([np.sum(band**2, axis=(0, 1)) for band in bands], axis=0)
         centred = [bands[0] - self.mean[:, None], *bands[1:]]
         for band, padded in zip(centred, self.covariances, strict=True):

@@ -10,13 +10,15 @@ import numpy as np
 from aspire_orbit.refinement.priors import FEATURE_BANDS
 from aspire_orbit.so3.symmetry import point_group
 
-_FIRST_SHARE = 0.8
+_FIRST_SHARE = 0.8  # Of true picks, as a careful picker gives.
 _FIRST_SHIFT = 0.04  # Of the diameter.
+# Mostly upright and within 14°, but every case can grow.
 _FIRST_NORMAL_SHARES = np.array([0.3, 0.4, 0.1, 0.02, 0.02, 0.02, 0.14])
 
 
 @cache
 def group_of(symmetry: str) -> np.ndarray:
+    """`(order, 3, 3)` the rotations of a point group."""
     return point_group(symmetry)
 
 

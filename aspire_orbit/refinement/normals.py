@@ -15,7 +15,7 @@ from aspire_orbit.refinement.settling import Settled
 from aspire_orbit.so3.bands import band_slice
 from aspire_orbit.so3.harmonics import real_harmonics
 
-_SAMPLE = 512
+_SAMPLE = 512  # Particles. A membrane shows in far fewer.
 _SIGNIFICANT = 5.0  # Standard deviations of a chi-square.
 
 

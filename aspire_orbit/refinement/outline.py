@@ -12,11 +12,13 @@ _AT_THE_EDGE = 0.9  # Of the box: density that reaches this far goes on outside 
 _AXIAL = 0.6  # The share of that density's power which a membrane keeps when it is spun.
 _NARROWEST = 0.7  # Of the diameter: the rim of a nearly round molecule hardly changes either.
 _LEFTOVER = 3.0  # Times what a membrane's own unevenness leaves far out. The molecule is more.
-_AXIS_TRIALS = 30
+_AXIS_TRIALS = 30  # Of the simplex, which starts within a few degrees.
 
 
 @dataclass(frozen=True)
 class Outline:
+    """The ball that holds the molecule."""
+
     diameter: float
     """In voxels, of the ball that holds the molecule."""
     centre: np.ndarray | None = None

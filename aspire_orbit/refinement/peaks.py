@@ -11,8 +11,8 @@ from aspire_orbit.refinement.priors import search_grid
 from aspire_orbit.refinement.search import Posterior
 from aspire_orbit.so3.wigner import quaternions
 
-PEAKS = 3
-SAME_POSE = np.radians(15)
+PEAKS = 3  # Kept for each particle and class.
+SAME_POSE = np.radians(15)  # Poses nearer than this count as one, as in the confidence.
 _LIGHTEST = 0.04  # Of a class's mass.
 # The grid loses up to this share of a strong particle's evidence, so classes within it are rivals.
 _GRID_LOSS, _MARGIN = 0.3, 8.0

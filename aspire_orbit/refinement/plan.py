@@ -10,7 +10,7 @@ from aspire_orbit.so3.symmetry import point_group
 from aspire_orbit.source.base import VolumeSource
 
 POSES = ("search", "local", "keep")
-MOST_CLASSES = 16
+MOST_CLASSES = 16  # Each costs a whole search.
 
 
 def symmetry_names(given: Any) -> tuple[str, ...]:
@@ -22,6 +22,8 @@ def symmetry_names(given: Any) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Plan:
+    """The options of `reconstruct` that only a refinement uses."""
+
     classes: int = 1
     symmetries: tuple[str, ...] = ("C1",)
     """One for all classes, or one for each."""

@@ -9,15 +9,18 @@ from aspire_orbit.basis.lattice import locate, unit_phase
 from aspire_orbit.compiled import inlined, kernel
 from aspire_orbit.observation.samples import Observations
 
-_STEPS = 5
+_STEPS = 5  # A pose from the grid is within two longest turns of its peak.
 _LONGEST_TURN = 0.12  # Radians in one step: half of the search grid's spacing.
 _GOOD_ENOUGH = 0.25  # What the next step would add to the log-likelihood.
 _WIDEST_TURN = 0.5  # Radians: a peak without curvature must still have a finite mass.
-_CURVATURE_SAMPLES = 700
+_STRENGTHS = 0.3, 2  # Of a particle, over the map. Estimates outside these are noise.
+_CURVATURE_SAMPLES = 700  # Waves. They give a 6 × 6 matrix to a few percent.
 
 
 @dataclass(frozen=True)
 class Polished:
+    """`(n, 3, 3)` rotations and `(n, 3)` shifts in box lengths, at peaks of the posterior."""
+
     rotations: np.ndarray
     shifts: np.ndarray
     masses: np.ndarray
@@ -69,7 +72,7 @@ class Polisher:
             strengths[better] = strength[is_better]
             damping[moving[~is_better]] /= 2
         # A particle that is weaker than the map has a flatter peak, and so a wider one.
-        curvatures *= strengths.clip(0.3, 2)[:, None, None]
+        curvatures *= strengths.clip(*_STRENGTHS)[:, None, None]
         covariances = np.linalg.inv(curvatures + np.diag(precision))
         volumes = np.linalg.slogdet(covariances)[1] / 2 - np.log(8 * np.pi**2)
         volumes += 1.5 * np.log(2 * np.pi / self.shift_sigma**2)

@@ -19,12 +19,14 @@ from aspire_orbit.refinement.setting import Setting
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.workers import Workers
 
-BLOCK = 128
-TASK = 64
+BLOCK = 128  # Particles that are read together.
+TASK = 64  # Particles that one thread searches at a time.
 
 
 @dataclass(frozen=True)
 class Expectation:
+    """The result of an E step."""
+
     positions: np.ndarray
     """Of the particles that could be used."""
     posterior: Posterior
@@ -108,6 +110,7 @@ class Pool:
         return InputError(f"{self.source.name}: too few particles hold data. Give more of them.")
 
     def _block(self, number: int) -> Particles | None:
+        """The `number`-th run of `order`, read once whichever thread asks first."""
         with self._locks[number]:
             if number not in self._blocks:
                 positions = self.source.by_tomogram(self.order[number * BLOCK :][:BLOCK])

@@ -9,7 +9,7 @@ import numpy as np
 
 from aspire_orbit.compiled import inlined, kernel
 
-DRAWS = 64
+DRAWS = 64  # Poses from each posterior. Their sampling noise is small beside a particle's own.
 _NEGLIGIBLE = 14.0  # A spin whose best view is this far below the best pose is left out.
 
 

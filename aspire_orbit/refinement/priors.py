@@ -10,15 +10,17 @@ from aspire_orbit.so3.wigner import quaternions, wigner_matrices
 
 STEPS = 32
 """Of each angle. At 14 bands, the nearest node keeps about 85% of a peak's score."""
-DISTRIBUTION_BANDS = 4
+DISTRIBUTION_BANDS = 4  # Enough for preferred views, and few enough for a hundred particles.
 _RAREST_ROTATION = 0.1  # Of the uniform density: an early mistake must stay correctable.
-_LISTED_WIDTH = np.radians(10)
+_CHANCE_MARGIN = 1.5  # Times the power of a uniform sample, which itself varies.
+_LISTED_WIDTH = np.radians(10)  # About each axis, of a local search.
 NORMAL_WIDTHS = np.radians([7.0, 14.0, 28.0])
 """The map's z axis lies near the normal, or near its opposite, by one of these, or anywhere."""
-_TABLE = 512
+_TABLE = 512  # Cells over the cosine of the angle to the normal.
 
 
 def search_grid() -> ViewGrid:
+    """The rotations that every search sums over."""
     return view_grid(STEPS)
 
 
@@ -30,6 +32,7 @@ def rotation_features(rotations: np.ndarray) -> np.ndarray:
 
 @cache
 def node_features() -> np.ndarray:
+    """The `rotation_features` of the search grid."""
     return rotation_features(search_grid().rotations)
 
 
@@ -42,7 +45,7 @@ def log_density(means: np.ndarray, n: float, features: np.ndarray) -> np.ndarray
     Each band is shrunk by the share of its power that a uniform sample has by chance.
     """
     power = np.bincount(FEATURE_BANDS, means**2)[FEATURE_BANDS]
-    trust = (1 - 1.5 * (2 * FEATURE_BANDS + 1) / (n * power + 1e-9)).clip(0)
+    trust = (1 - _CHANCE_MARGIN * (2 * FEATURE_BANDS + 1) / (n * power + 1e-9)).clip(0)
     taper = np.cos(np.pi / 2 * FEATURE_BANDS / (DISTRIBUTION_BANDS + 2))
     weights = ((2 * FEATURE_BANDS + 1) * trust * taper * means).astype(np.float32)
     total = search_grid().weights @ np.maximum(1 + node_features() @ weights, _RAREST_ROTATION)

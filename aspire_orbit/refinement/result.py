@@ -10,14 +10,15 @@ from aspire_orbit.refinement.discovery import Findings, Support
 from aspire_orbit.refinement.model import Model
 from aspire_orbit.refinement.peaks import SAME_POSE, Peaks
 
-_CLEAR_FSC = 0.8
-KEPT_ABOVE = 0.1
-"""The probability of being a particle from which a pick is kept. A false pick that is kept can be
-sorted out later, and a true one that is lost cannot."""
+_CLEAR_FSC = 0.8  # In shells 2 to 6. Below it, noise would set the molecule's extent.
+KEPT_ABOVE = 0.5
+"""A pick is kept if it is likelier to be a particle than not."""
 
 
 @dataclass(frozen=True)
 class Poses:
+    """One row for each pick. `rotations` are `(n, 3, 3)`."""
+
     rotations: np.ndarray
     shifts: np.ndarray
     """In voxels, with RELION's sign."""
@@ -62,6 +63,8 @@ class Poses:
 
 @dataclass(frozen=True)
 class Class:
+    """One molecule: its maps, and the evidence for them."""
+
     average: Average
     support: Support
     symmetry: str
@@ -78,6 +81,8 @@ class Class:
 
 @dataclass(frozen=True)
 class Refined:
+    """The classes, the largest first, and each pick's pose."""
+
     classes: list[Class]
     poses: Poses
     findings: Findings

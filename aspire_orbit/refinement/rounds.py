@@ -18,9 +18,10 @@ from aspire_orbit.refinement.search import Search
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.workers import Workers
 
-_SHIFTS = 64
+_SHIFTS = 64  # The most that a particle tries. This is its last search, so it is the widest.
 _LEAST_PROBABILITY = 0.04  # A lighter pose is not added to the map.
-_WORTH_POLISHING = 0.01
+_WORTH_POLISHING = 0.01  # Of the best pose's probability.
+# Particles in a task, and tasks. Each task returns whole volumes of sums.
 _SMALL_TASK, _LARGE_TASK, _MOST_TASKS = 128, 1024, 256
 
 
@@ -44,6 +45,8 @@ class Round:
     model: Model
     targets: Targets | None = None
     junk: Junk | None = None
+    handicap: float = 0.0
+    """Taken from the log-likelihood that `junk` gives."""
     takes_all: bool = False
     """Whether picks that seem false are averaged too."""
 
@@ -84,6 +87,7 @@ class Round:
 
 
 def _run_task(plan: Round, task: tuple[VolumeSource, Guides, Peaks]) -> tuple[Peaks, np.ndarray]:
+    """The peaks of some particles, and their `(K, 2, ...)` sums by class and half set."""
     source, guides, before = task
     frame, model, lattice = plan.frame, plan.model, plan.lattice
     peaks = Peaks.unknown(source.n, len(model))
@@ -96,12 +100,8 @@ def _run_task(plan: Round, task: tuple[VolumeSource, Guides, Peaks]) -> tuple[Pe
         if search and plan.junk:
             particles = frame.particles(batch)
             background = plan.junk.background(frame, whitened(frame, particles.low_bands))
-            found = Peaks.of(
-                frame,
-                model,
-                search.posterior(particles, replace(own, background=background)),
-                background,
-            )
+            posterior = search.posterior(particles, replace(own, background=background))
+            found = Peaks.of(frame, model, posterior, background - plan.handicap)
         else:
             found = before[batch.positions]
         gains = own.gains[:, None].astype(np.float32)
@@ -132,6 +132,7 @@ def _polish(
     halves: np.ndarray,
     peaks: Peaks,
 ) -> None:
+    """Moves each peak to its maximum, and gives it its mass there, in place."""
     count, before = batch.count_below(targets.lattice.radius), peaks.probabilities(model)
     best = np.max(peaks.masses, axis=2, keepdims=True)
     with np.errstate(invalid="ignore"):

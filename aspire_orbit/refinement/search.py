@@ -21,16 +21,18 @@ from aspire_orbit.so3.view_grid import BandLayout, Templates, spin_waves, turn_b
 _SHIFT_RANGE = 3.0  # Standard deviations.
 # Shifts are dropped once the rest hold this much of a posterior that is widened by the doubt.
 _COVERED, _DOUBT, _FEWEST_SHIFTS = 0.985, 0.7, 3
-_FIRST_SHIFTS = 7
+_FIRST_SHIFTS = 7  # Or a sixth of all, if that is more. They settle most strong particles.
 # At its true pose a particle scores Σ W |x|². The grid keeps this share of that, or more.
 _FAIR_FIT, _DECISIVE = 0.7, 12.0
 _ROWS = 192  # Shifted copies in one product. Fewer waste BLAS, and more leave the cache.
 _SUMMED_WEIGHT_BANDS = 10  # Summed over many poses, W is smooth.
-_WEIGHT_DRAWS = slice(4, None, 8)
+_WEIGHT_DRAWS = slice(4, None, 8)  # W is smooth, so an eighth of the draws will do.
 
 
 @dataclass(frozen=True)
 class Posterior:
+    """Of each particle's pose, in each of K classes."""
+
     evidence: np.ndarray
     """`(n, K)` the log-likelihood of each class, against nothing."""
     nodes: np.ndarray
@@ -106,6 +108,7 @@ class Search:
         return first
 
     def sums(self, particles: Particles, guides: Guides) -> tuple[Posterior, Sums]:
+        """The posteriors, and the sums over them from which the M step makes new maps."""
         posterior, expanded, rows = self._run(particles, guides, self._most_shifts)
         shares, totals = self.model.responsibilities(posterior.evidence, guides.background)
         grid, layout = search_grid(), self.frame.basis.layout

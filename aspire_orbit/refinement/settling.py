@@ -19,17 +19,24 @@ from aspire_orbit.refinement.shells import shells_of
 from aspire_orbit.refinement.update import solved, with_priors, with_shares
 from aspire_orbit.workers import Workers
 
-_SHIFTS = 24
-_MOST_ROUNDS = 8
+_SHIFTS = 24  # The most that a particle tries: enough to measure their spread.
+MOST_ROUNDS = 8  # Two or three are usual.
+# The log of a change in energy that counts as far off, and for how many rounds.
 _SCALED, _SCALING_ROUNDS = 0.35, 4
 _MAP_NOISE = 1 / 40  # Of the map's energy: more particles would not change the poses.
-MOST_PARTICLES = 2048
+MOST_PARTICLES = 2048  # In a round. The later rounds over all particles use the rest.
 _GAIN_PRIOR = 8.0  # In units of energy: tomograms differ in contrast by about a quarter.
+_GAIN_RANGE = 0.4, 2.5  # A gain outside it tells of bad picks, not of contrast.
+_SETTLED_CHANGE = 0.03  # One less the correlation of the maps of two rounds.
+_WIDENING = 1.15  # Shifts whose spread still grows this much in a round need more rounds.
+# The shifts reach this many steps once so many standard deviations exceed the first reach.
 _WIDE_REACH, _SHIFT_RANGE = 5, 2.6
 
 
 @dataclass(frozen=True)
 class Settled:
+    """A model that plain rounds no longer change, with the E step of the last."""
+
     pool: Pool
     """With the gains and the background that were learned."""
     model: Model
@@ -39,7 +46,13 @@ class Settled:
 
     @property
     def log_likelihood(self) -> float:
+        """The mean over the last round's picks."""
         return self.last.sums.log_likelihood / self.last.sums.count
+
+    @property
+    def memberships(self) -> np.ndarray:
+        """`(n, K)` the probability that each pick of the last round is of each class."""
+        return _memberships(self.pool, self.model, self.last)
 
 
 def settle(
@@ -49,7 +62,7 @@ def settle(
     references: np.ndarray | None,
     workers: Workers,
     tick: Tick,
-    most_rounds: int = _MOST_ROUNDS,
+    most_rounds: int = MOST_ROUNDS,
 ) -> Settled:
     """Rounds on the first of these particles, until maps, shares and shifts stop changing."""
     rounds: list[dict[str, float]] = []
@@ -78,7 +91,7 @@ def settle(
         change = 1 - min(
             correlation(frame, *pair) for pair in zip(before.signals, model.signals, strict=True)
         )
-        is_widening = model.shift_sigma > 1.15 * before.shift_sigma
+        is_widening = model.shift_sigma > _WIDENING * before.shift_sigma
         rounds.append(
             {
                 "particles": found.sums.count,
@@ -89,8 +102,14 @@ def settle(
                 "change": change,
             }
         )
-        if (change < 0.03 and growth < _SCALED and not is_widening) or len(rounds) >= most_rounds:
+        is_settled = change < _SETTLED_CHANGE and growth < _SCALED and not is_widening
+        if is_settled or len(rounds) >= most_rounds:
             return Settled(pool, model, junk, found, rounds)
+
+
+def _memberships(pool: Pool, model: Model, found: Expectation) -> np.ndarray:
+    background = pool.guides.background[found.positions]
+    return model.responsibilities(found.posterior.evidence, background)[0]
 
 
 def _growth(frame: Frame, before: np.ndarray, after: np.ndarray) -> float:
@@ -109,6 +128,7 @@ def _confidence(found: Expectation) -> float:
 
 
 def _needed(pool: Pool, model: Model) -> int:
+    """How many particles a round must take, for the weakest map to have `_MAP_NOISE`."""
     pairs = zip(model.signals, model.shares, strict=True)
     told = min(energy_of(pool.frame, signal) * share for signal, share in pairs)
     wanted = pool.frame.basis.layout.count / (_MAP_NOISE * told + 1e-9)
@@ -116,8 +136,9 @@ def _needed(pool: Pool, model: Model) -> int:
 
 
 def _with_gains(pool: Pool, model: Model, found: Expectation) -> Pool:
+    """The pool with each tomogram's gain: its match over that expected, shrunk towards one."""
     guides, tomograms = pool.guides, pool.source.facts.tomograms
-    shares = model.responsibilities(found.posterior.evidence, guides.background[found.positions])[0]
+    shares = _memberships(pool, model, found)
     gains, own = guides.gains[found.positions], tomograms[found.positions]
     matches = np.sum(shares * found.posterior.matches, axis=1) / gains
     energies = np.sum(shares * found.posterior.energies, axis=1) / gains**2
@@ -125,11 +146,12 @@ def _with_gains(pool: Pool, model: Model, found: Expectation) -> Pool:
     matched, expected = (
         np.bincount(own, each, tomograms.max() + 1) for each in (matches / overall, energies)
     )
-    fitted = ((matched + _GAIN_PRIOR) / (expected + _GAIN_PRIOR)).clip(0.4, 2.5)
+    fitted = ((matched + _GAIN_PRIOR) / (expected + _GAIN_PRIOR)).clip(*_GAIN_RANGE)
     return pool.guided(replace(guides, gains=fitted[tomograms]))
 
 
 def _with_junk(pool: Pool, model: Model, found: Expectation) -> tuple[Pool, Junk]:
+    """The class for false picks, fitted anew, and the pool with its log-likelihoods."""
     features = pool.features(found.positions)
     weights = np.log(model.shares / model.shares.sum())
     evidence = np.logaddexp.reduce(found.posterior.evidence + weights, axis=1)

@@ -32,6 +32,7 @@ class Shells:
         """`(count,)`: what a usual particle, in a random pose, tells of each coefficient."""
 
     def values(self, signal: np.ndarray) -> np.ndarray:
+        """The spectrum of a `(count,)` signal."""
         bands = self._layout.split(signal.astype(np.float32))
         profiles = [band @ radial for band, radial in zip(bands, self._radial, strict=True)]
         return np.array(

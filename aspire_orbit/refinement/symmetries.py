@@ -11,6 +11,7 @@ from aspire_orbit.refinement.model import Model, group_of
 from aspire_orbit.refinement.update import shape_of, symmetric
 from aspire_orbit.so3.symmetry import apparent_group, symmetry_frame
 
+# The correlation of a map with itself under each rotation of a group that it has.
 _SELF_SIMILAR = 0.85
 
 
@@ -47,6 +48,7 @@ def suggested_symmetry(frame: Frame, signal: np.ndarray) -> str | None:
 
 
 def _on_axes(frame: Frame, signal: np.ndarray, name: str) -> np.ndarray:
+    """The map centred, and turned to have the group's axes where RELION does."""
     if name == "C1":
         return signal
     centred = moved(frame, signal, np.eye(3), centre_of(frame, signal))

@@ -17,6 +17,7 @@ _MOST_CYCLES = 20  # Across the particle. Finer detail is for the next program.
 
 
 def search_targets(frame: Frame, discovery: Discovery) -> Targets:
+    """The search's own maps, which both half sets share."""
     lattice = Lattice(frame.size, frame.radius)
     cells = [[lattice.spectrum_of(frame.basis.volume_of(x))] * 2 for x in discovery.model.signals]
     return Targets(lattice, np.array(cells), discovery.leverage)

@@ -11,9 +11,14 @@ from aspire_orbit.refinement.search import Sums, summed_weight_layout
 from aspire_orbit.refinement.shells import Shells, shells_of
 from aspire_orbit.so3.wigner import mean_wigner_matrices
 
-_RINGS = 8
+_RINGS = 8  # Of frequency, about a cycle across the particle apart.
 _LEAST_WEIGHT = 0.15  # Of a shell's mean: its few bands cannot say that W is zero anywhere.
-_LEAST_SHARE = 0.01
+_LEAST_SHARE = 0.01  # Of a class, and of the false picks: from zero, neither could return.
+_LEAST_PULL = 0.4  # Of its expected weight: a class that few chose must not copy those few.
+_LEAST_SNR = 0.05  # Of a ring's prior, so that a ring which looks empty can still fill.
+_STEP_ITERATIONS, _SOLVE_ITERATIONS = 2, 6  # Conjugate gradients. A step need not be exact.
+_SHIFT_GROWTH = 0.6, 1.6  # The most that one round may change the shifts' variance by.
+_SHARE_ITERATIONS = 20  # Of EM, on log-likelihoods that stay fixed. Each costs microseconds.
 _PRIOR_PICKS = 4  # True ones, which keep a small set from losing its class by chance.
 _NARROWEST_SHIFTS = 0.2  # Steps of the frame's grid.
 
@@ -45,11 +50,10 @@ def stepped(frame: Frame, model: Model, sums: Sums, boldness: float) -> Model:
     for k, signal in enumerate(model.signals):
         density = _symmetric_density(frame, sums.weights[k], model.symmetries[k])
         gradient = sums.values[k] - shells.weigh(density.clip(0), signal)
-        # A class that few particles chose must not become a copy of those few.
-        least = 0.4 * sums.count * model.shares[k] * np.reshape(frame.masses, (len(density), -1))
-        level = np.maximum(shells.totals(density), least.sum(1))
+        usual = np.reshape(frame.masses, (len(density), -1)).sum(1) * sums.count * model.shares[k]
+        level = np.maximum(shells.totals(density), _LEAST_PULL * usual)
         damped = np.maximum(density, level[:, None] / (4 * np.pi))
-        step = _solve(shells, damped, 0 * signal, gradient, 2)
+        step = _solve(shells, damped, 0 * signal, gradient, _STEP_ITERATIONS)
         signals.append(symmetric(frame, signal + boldness * step, model.symmetries[k]))
     return replace(model, signals=np.array(signals))
 
@@ -75,8 +79,8 @@ def solved(frame: Frame, model: Model, sums: Sums, references: np.ndarray | None
         residual = values - shells.weigh(density, mean)
         noise = ring_sums(frame, 1 / diagonal) / len(group_of(symmetry))
         ratios = ring_sums(frame, (residual / diagonal) ** 2) / noise - 1
-        ridge = diagonal / ratios.clip(0.05)
-        change = _solve(shells, density, ridge, residual, 6)
+        ridge = diagonal / ratios.clip(_LEAST_SNR)
+        change = _solve(shells, density, ridge, residual, _SOLVE_ITERATIONS)
         signals.append(symmetric(frame, mean + change, symmetry))
     return replace(model, signals=np.array(signals))
 
@@ -97,8 +101,9 @@ def _fitted(
 def with_priors(frame: Frame, model: Model, sums: Sums, rate: float = 1.0) -> Model:
     """The spread of the shifts and the distributions of rotations, moved by `rate` to the sums'."""
     members = sums.members[:, None] + 1
-    # Plain steps creep: the posterior of a faint particle is much like the prior.
-    growth = np.clip((sums.shift_power + 1) / (sums.members.sum() + 1), 0.6, 1.6) ** (0.8 * rate)
+    # A plain step would take the power 0.5, and creep: a faint particle's posterior is its prior.
+    variance_ratio = (sums.shift_power + 1) / (sums.members.sum() + 1)
+    growth = np.clip(variance_ratio, *_SHIFT_GROWTH) ** (0.8 * rate)
     sigma = np.clip(
         model.shift_sigma * growth / frame.basis.spacing, _NARROWEST_SHIFTS, frame.reach / 1.5
     )
@@ -115,7 +120,7 @@ def with_priors(frame: Frame, model: Model, sums: Sums, rate: float = 1.0) -> Mo
 
 def with_shares(model: Model, evidence: np.ndarray, background: np.ndarray) -> Model:
     """The shares of the classes under which these log-likelihoods are likeliest."""
-    for _ in range(20):
+    for _ in range(_SHARE_ITERATIONS):
         members = model.responsibilities(evidence, background)[0].sum(0)
         shares = np.maximum(
             (members + _PRIOR_PICKS / len(model)) / (len(evidence) + _PRIOR_PICKS), _LEAST_SHARE
@@ -125,6 +130,7 @@ def with_shares(model: Model, evidence: np.ndarray, background: np.ndarray) -> M
 
 
 def symmetric(frame: Frame, signal: np.ndarray, symmetry: str) -> np.ndarray:
+    """A signal's mean over the rotations of a group."""
     if symmetry == "C1":
         return signal
     layout = frame.basis.layout

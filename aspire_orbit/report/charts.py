@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from aspire_orbit.report.axes import Axis
 from aspire_orbit.validation.comparison import FSC_THRESHOLD
 
-_MOST_DOTS = 25
+_MOST_DOTS = 25  # A longer curve is drawn as a line alone.
 _MOST_BARS = 320  # One a pixel.
 
 
@@ -34,6 +34,8 @@ class Series:
 
 @dataclass(frozen=True)
 class Chart:
+    """Curves over two axes."""
+
     x: Axis
     y: Axis
     series: list[Series]
@@ -65,6 +67,7 @@ def fsc_chart(summary: dict[str, Any], judged: dict[str, Any]) -> Chart:
 
 
 def noise_chart(summary: dict[str, Any]) -> Chart:
+    """The noise spectrum against frequency."""
     measurement = summary["measurement"]
     spectrum = np.array(measurement["noise_spectrum"])
     frequencies = measurement["noise_spectrum_step"] * np.arange(len(spectrum))
@@ -82,6 +85,7 @@ def agreement_chart(agreement: list[float]) -> Chart:
 
 
 def condition_chart(numbers: dict[str, list[float]]) -> Chart:
+    """The condition numbers of marching's two systems, by band."""
     # Band 0 is read from the mean, with no system to solve.
     signal, distribution = numbers["signal"][1:], numbers["distribution"][1:]
     bands = 1 + np.arange(len(signal))

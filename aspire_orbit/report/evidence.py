@@ -30,6 +30,8 @@ _TESTS = {
 
 @dataclass(frozen=True)
 class Finding:
+    """One test: its `value`, and the `least` that passes."""
+
     name: str
     meaning: str
     least: float

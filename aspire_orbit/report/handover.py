@@ -7,7 +7,7 @@ from pathlib import PurePath
 
 from aspire_orbit.report.written_list import WrittenList
 
-_WIDTH = 96
+_WIDTH = 96  # Characters in a line of a command.
 _LOW_PASS = 1.5  # Times the resolution, so that the reference brings none of its noise along.
 _LOCAL_SEARCH = (
     *("--iter 2", "--tau2_fudge 4", "--firstiter_cc", "--dont_check_norm"),
@@ -90,6 +90,7 @@ class Handover:
         )
 
     def _from_picks(self) -> Step:
+        """The step for picks, which RELION must first extract."""
         size, extraction = self.written.size, self.written.extraction
         if extraction is None:
             return Step(
@@ -115,6 +116,7 @@ class Handover:
         )
 
     def _refine(self, given: list[str]) -> list[str]:
+        """The words of a local `relion_refine`, after those that give the particles."""
         written = self.written
         # RELION estimates the noise outside this ball, so it must leave some of the box.
         diameter = min(self.diameter, (written.size - 2) * written.pixel_size)

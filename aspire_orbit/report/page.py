@@ -100,6 +100,7 @@ def write_report(path: Path, data: ReportData) -> None:
 
 
 def _panel(data: ReportData, k: int, is_dark: bool) -> _Panel:
+    """What the page shows of class `k`. Only a reliable one gets commands for going on."""
     summary, volume = data.summary, data.maps[k]
     # Only a refinement records a class's reference.
     judged = {"reference": None} | summary["classes"][k]

@@ -9,7 +9,7 @@ from skimage.measure import marching_cubes
 from aspire_orbit.basis.crop import resample
 
 _GRID, _SIDE = 48, 96  # Voxels of the page's copy, and pixels of a picture.
-_ENCLOSED_POWER = 0.85
+_ENCLOSED_POWER = 0.85  # The share of the map's power inside the first threshold.
 _LIGHT = np.array([0.77, 0.5, -0.4])  # Towards the viewer, up and to the left.
 _COLOUR = np.array([125, 180, 230])
 

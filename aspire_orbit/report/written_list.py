@@ -66,6 +66,7 @@ class WrittenList:
 
 
 def _ctf(particles: ParticleList) -> str | None:
+    """How the list gives the CTF: by "defocus", by "plain" or "squared" volumes, or not at all."""
     if isinstance(particles, ImageList):
         return "defocus" if particles.optics["has_ctf"].any() else None
     if particles.kind != "boxes":
@@ -112,6 +113,7 @@ def _extraction(picks: PickList, rows: Rows, unit: float | None) -> Extraction |
 
 
 def _m_obstacle(kind: str, rows: Rows | None, names: list[str], unit: float | None) -> str | None:
+    """Why M cannot import this list, if it cannot."""
     if kind in ("images", "series"):
         return "its rows are 2-D images, with no places in a tomogram"
     if rows is None or not rows.has(labels.COORDINATES):

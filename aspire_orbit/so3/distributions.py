@@ -10,7 +10,7 @@ from aspire_orbit.so3.bands import Bands, band_slice
 from aspire_orbit.so3.harmonics import real_harmonics
 from aspire_orbit.so3.wigner import generators, wigner_matrices
 
-_TELLING_BANDS = slice(1, 7)
+_TELLING_BANDS = slice(1, 7)  # Higher ones are mostly a sample's noise.
 
 
 def density(distribution: Bands, rotations: np.ndarray) -> np.ndarray:

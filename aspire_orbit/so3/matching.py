@@ -7,8 +7,8 @@ from aspire_orbit.so3.bands import Bands, split_bands
 from aspire_orbit.so3.grid import rotation_grid
 from aspire_orbit.so3.wigner import generators, rotate, rotate_bands
 
-_GRID_BANDS = 16
-_NEWTON_STEPS = 12
+_GRID_BANDS = 16  # The grid only has to find the peak. Newton's steps then use every band.
+_NEWTON_STEPS = 12  # At most. Near a peak each doubles the digits.
 
 
 def local_maxima(moving: Bands, fixed: Bands, count: int) -> tuple[np.ndarray, np.ndarray]:

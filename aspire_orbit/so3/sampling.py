@@ -7,7 +7,7 @@ _DEFAULTS = {"gaussian": 1.0, "restricted": 1.0, "inplane": 0.4, "axial": 0.4, "
 
 # Preferred views as (x, y, z), and the share of the particles near each.
 _VIEWS = np.array([[0.1, 0.3, 0.95], [0.85, -0.4, 0.35], [-0.5, -0.75, -0.1]])
-_SHARES = [0.45, 0.35, 0.2]
+_SHARES = [0.45, 0.35, 0.2]  # Of the preferred views: unequal, so that no symmetry hides a band.
 
 
 def sample_rotations(distribution: str, n: int, rng: np.random.Generator) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from aspire_orbit.errors import InputError
 from aspire_orbit.source.tilts import half_disc, image_spectra
 
-_COMPARED = 32
+_COMPARED = 32  # Images that are compared before and after those steps.
 
 
 def transfer_of(images: Any, pixel_size: float | None) -> Callable[[Any], np.ndarray]:
@@ -43,6 +43,7 @@ def transfer_of(images: Any, pixel_size: float | None) -> Callable[[Any], np.nda
 
 
 def _unprocessed(images: Any, indices: np.ndarray) -> Any:
+    """The source's images as they were read, before any step of its pipeline."""
     while hasattr(images, "index_map"):
         images, indices = images.src, images.index_map[indices]
     bare = copy.copy(images)

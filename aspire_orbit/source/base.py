@@ -30,8 +30,9 @@ if TYPE_CHECKING:
     from aspire_orbit.source.defocus_hand import DefocusHand
 
 Index = int | slice | ArrayLike
-_BLOCK_VOXELS = 2**21
-_SMALLER_HALF = 0.1
+_BLOCK_VOXELS = 2**21  # Read at a time: 8 MB, which stays in the cache.
+_SMALLER_HALF = 0.1  # Of half the particles. A list's smaller half set must hold this much.
+# Particles, the groups that they are averaged in, and the largest side in voxels.
 _EXTENT_SAMPLE, _EXTENT_GROUPS, _EXTENT_SIDE = 200, 20, 64
 
 
@@ -226,6 +227,8 @@ class _Volumes:
 
 
 class _Downsampled(VolumeSource):
+    """Another source's boxes, Fourier-cropped to a side of `L`."""
+
     def __init__(self, parent: VolumeSource, L: int) -> None:
         pixel_size = parent.pixel_size and parent.pixel_size * parent.L / L
         super().__init__(parent.total_rows, L, pixel_size, parent.dtype)

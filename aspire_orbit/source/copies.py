@@ -16,13 +16,15 @@ from aspire_orbit.source.stored import stored_values
 from aspire_orbit.workers import Workers
 
 REASON = "copy"
-_FEWEST_DISTINCT = 4
-_TASK_VOXELS = 2**24
-_HASHED_VALUES = 4096
+_FEWEST_DISTINCT = 4  # Two for each half set.
+_TASK_VOXELS = 2**24  # Read by one task.
+_HASHED_VALUES = 4096  # Of each box. Noise never repeats in so many.
+# Two molecules cannot lie nearer. The limit is at least so many voxels, and at most this share of
+# the box.
 _NEAR_ANGSTROM, _NEAR_VOXELS, _NEAR_SHARE = 50.0, 4.0, 1 / 6
 _CROWD = 64  # No picker finds one particle this often: the coordinates are placeholders.
 _SAME_NOISE = 8.0  # Standard deviations; chance gives under 6 in the largest box.
-_NAMED = 2
+_NAMED = 2  # Examples in the warning.
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,7 @@ def _near(source: VolumeSource) -> float:
 
 
 def _same_contents(source: VolumeSource, positions: np.ndarray, workers: Workers) -> dict[int, int]:
+    """Each copy's original, among particles that hold the same values at about the same place."""
     size = max(16, _TASK_VOXELS // source.L**3)
     tasks = (source[positions[start : start + size]] for start in range(0, len(positions), size))
     marks = np.concatenate([np.zeros((0, 3, 4), np.int64), *workers.map(_marks, tasks)])
@@ -127,6 +130,7 @@ def _hash(values: np.ndarray) -> int:
 
 
 def _same_places(source: VolumeSource, positions: np.ndarray, workers: Workers) -> dict[int, int]:
+    """Each copy's original, among particles that were picked at the same place in a tomogram."""
     facts = source.facts
     if facts.positions is None or source.pixel_size is None or len(positions) < 2:
         return {}

@@ -15,6 +15,8 @@ _FLOOR = 0.03  # Of CTF²: masks and interpolation fill its zeros.
 
 @dataclass(frozen=True)
 class DefocusHand:
+    """The result of testing the file's hand against the other."""
+
     score: float
     """How much better the file's hand fits than the other, in standard errors."""
 

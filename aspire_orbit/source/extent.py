@@ -11,12 +11,14 @@ from aspire_orbit.source.padding import fill_padding
 # The ball that best matches a molecule is its core. Ribosomes, β-galactosidase and our phantoms
 # all end at 1.5 to 1.7 times its radius.
 _WHOLE_OVER_CORE = 1.55
-_SIGNIFICANT = 4.0
+_SIGNIFICANT = 4.0  # Standard errors.
 _SMALLEST = 0.25  # Of the box.
 
 
 @dataclass(frozen=True)
 class Extent:
+    """What the mean of some boxes tells of the particle, before any pose is known."""
+
     diameter: float
     """In voxels, of a ball that should hold the particle."""
     contrast: float

@@ -14,9 +14,9 @@ from aspire_orbit.source.defocus_hand import DefocusHand
 from aspire_orbit.source.rings import ring_warnings
 from aspire_orbit.source.tilts import TiltSpectra, summed_boxes, summed_transfer
 
-_HAND_SAMPLE = 80
+_HAND_SAMPLE = 80  # Particles on which the defocus hand is tested.
 _WIDEST_ANGSTROM = (640.0, 1600.0)  # Trial boxes: the second is for what fills the first.
-_BOX_OVER_DIAMETER = 1.45
+_BOX_OVER_DIAMETER = 1.45  # For boxes cut at picks: room for their errors, and for some solvent.
 _LARGEST_TRIAL = 160  # Voxels.
 
 

@@ -17,8 +17,8 @@ from aspire_orbit.source.tilts import (
     summed_transfer,
 )
 
-_SMALLEST_SIDE = 8
-_BATCH_PIXELS = 2**22
+_SMALLEST_SIDE = 8  # Pixels. Smaller images have too few shells.
+_BATCH_PIXELS = 2**22  # Transformed at a time, which bounds the memory.
 _MOST_BYTES_IN_MEMORY = 2**28
 
 

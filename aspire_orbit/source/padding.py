@@ -56,6 +56,7 @@ def _probes(size: int, dimensions: int) -> list[np.ndarray]:
 
 
 def _fill(box: np.ndarray) -> float:
+    """Sets the padded part of a box to the level of the rest, in place. Gives the rest's share."""
     if box.min() == box.max():
         return 1.0
     kept = tuple(_varying(np.moveaxis(box, axis, 0)) for axis in range(box.ndim))

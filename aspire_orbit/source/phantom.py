@@ -4,7 +4,8 @@ import numpy as np
 
 from aspire_orbit.basis.grids import soft_ball
 
-_DOMAINS, _BEADS = 7, 60
+_DOMAINS = 7  # Of falling size, so that the molecule has no symmetry.
+_BEADS = 60  # In the largest domain.
 
 
 def phantom(size: int, seed: int = 0) -> np.ndarray:

@@ -9,10 +9,11 @@ from aspire_orbit.source.tilts import half_disc, image_spectra
 from aspire_orbit.storage import Tilts
 
 _FACTORS = 1.02 ** np.arange(-75, 76)  # Up to a binning of four, either way.
-_NEAR = 0.03
+_NEAR = 0.03  # Factors this close to one count as the listed value.
 _SIGNIFICANT = 8.0  # Standard errors.
 _FEWEST_ZEROS = 2  # A single dip cannot be told from the shape of the noise.
-_MOST_IMAGES, _TREND = 400, 4
+_MOST_IMAGES = 400  # Whose spectra are pooled.
+_TREND = 4  # The degree of the polynomial under the rings.
 
 
 def ring_warnings(sample: Iterable[Tilts], pixel_size: float) -> list[str]:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from aspire.volume import Volume
 
 
-_COEFFICIENT_BLOCK = 256
+_COEFFICIENT_BLOCK = 256  # Particles at a time, which bounds the memory.
 _KNEE = 0.15  # Cycles a voxel at which coloured noise has half its power.
 
 
@@ -116,6 +116,7 @@ class VolumeSimulation(VolumeSource):
     def _noise_level(
         self, voxel_snr: float | None, paper_snr: float | None, variance: float | None
     ) -> float:
+        """The noise variance, from whichever one of the three was given."""
         levels = [level for level in (voxel_snr, paper_snr, variance) if level is not None]
         if len(levels) > 1 or not all(level > 0 or variance == 0 for level in levels):
             raise InputError("give one positive value: voxel_snr, paper_snr or noise_variance")
@@ -152,6 +153,7 @@ class VolumeSimulation(VolumeSource):
         return np.concatenate([block._voxels() for block in self.blocks()]), {}
 
     def _voxels(self) -> np.ndarray:
+        """`(n, L, L, L)` boxes: posed, filtered, noisy, and with any faults asked for."""
         spectra = posed_spectra(self._map, self.matrices, self.shifts)
         noise = to_fourier(self._noise((self.L,) * 3, 1))
         if self._coloured:
@@ -196,6 +198,7 @@ def _one_map(volume: Volume | np.ndarray) -> np.ndarray:
 def _rotation_matrices(
     rotations: str | Rotation | np.ndarray, n: int | None, rng: np.random.Generator
 ) -> np.ndarray:
+    """`(n, 3, 3)` rotations: drawn from a named distribution, or given and checked."""
     if isinstance(rotations, str):
         if n is None or n < 1:
             raise InputError("give n, the number of boxes, or the rotations themselves")

@@ -15,11 +15,12 @@ from aspire_orbit.so3.sampling import sample_rotations
 from aspire_orbit.source.wedge import Wedge
 from aspire_orbit.storage import TiltSeries
 
-_TOMOGRAMS = 4
+_TOMOGRAMS = 4  # Each has its own defocus, so that they fill each other's CTF zeros.
+# A usual tilt series. The dose is in electrons per Å².
 _STEP_DEGREES, _AXIS_DEGREES, _TOTAL_DOSE = 4.0, 85.0, 100.0
 _LAYERS, _SPACING = 4, 1.5  # Of the grid that particles lie on, and its step in boxes.
 _KNEE = 0.15  # Cycles a pixel at which coloured noise has half its power.
-_BATCH_SAMPLES = 2**19
+_BATCH_SAMPLES = 2**19  # Fourier samples at a time, which bounds the memory.
 
 
 class StackSimulation:

@@ -62,6 +62,7 @@ def open_particles(
 
 
 def _open(given: Any, options: Options) -> ParticleList:
+    """Tells the kind of input from its name and its columns, and opens it as that."""
     if isinstance(given, str):
         if os.path.isdir(given):
             listing = list_folder(given)

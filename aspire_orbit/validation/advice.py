@@ -1,6 +1,6 @@
 """The limits and the words that the verdicts on refined maps and on moment maps share."""
 
-RELIABLE_CORRELATION = 0.9
+RELIABLE_CORRELATION = 0.9  # Midway between a wrong map, under 0.85, and a good one, over 0.95.
 SYMMETRY_LOSS = 0.8
 """The share of the signal that an imposed symmetry must keep."""
 GAPS = 0.9

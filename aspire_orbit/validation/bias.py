@@ -15,13 +15,15 @@ from aspire_orbit.so3.matching import align
 from aspire_orbit.validation.evidence import judged_part
 
 _TRIED_SHIFTS = np.linspace(0, 4, 21)  # Voxels.
-_LEAKING_BANDS = 5
+_LEAKING_BANDS = 5  # Shifts move power into band 0 mostly from these lowest bands.
 # Quantiles of the length of a shift whose three components have unit variance.
 _LENGTHS = np.sqrt(2 * gammaincinv(1.5, (np.arange(12) + 0.5) / 12))
 
 
 @dataclass(frozen=True)
 class Bias:
+    """The errors that the halves share. The defaults mean none."""
+
     unexplained: float = 0.0
     """The share of the second moment that both halves fail to explain in the same way."""
     shift: float = 0.0

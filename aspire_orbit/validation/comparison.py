@@ -19,6 +19,7 @@ from aspire_orbit.errors import InputError
 FSC_THRESHOLD = 0.143
 """Where the FSC of independent half maps gives the resolution."""
 _CLEARLY_BETTER = 0.8, 0.005  # The share of the misfit that is left, and the least gain.
+# Cycles a box, and bands. Finer detail hardly moves the best pose.
 _ALIGNMENT_WAVES, _ALIGNMENT_BANDS = 12, 16
 
 
@@ -68,6 +69,7 @@ def compare(volume: Any, reference: Any) -> Comparison:
 
 
 def _scored(moving: np.ndarray, fixed: np.ndarray) -> Comparison:
+    """Aligns one `(L, L, L)` map to another of the same hand, and scores it."""
     size = len(fixed)
     ball = fourier_ball(min(_ALIGNMENT_WAVES, (size - 1) // 2), _ALIGNMENT_BANDS, 1.0)
     spectra = (lattice_values(each / each.std(), ball.radius) for each in (moving, fixed))

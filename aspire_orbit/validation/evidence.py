@@ -15,11 +15,13 @@ from aspire_orbit.so3.bands import band_of_rows
 
 JUDGED_FREQUENCY = 0.25
 """Cycles a voxel. The estimate is of the correlation with the truth below this."""
-_SLOWEST_DECAY = 0.65
+_SLOWEST_DECAY = 0.65  # From band to band past L. Noise could otherwise make the tail endless.
 
 
 @dataclass(frozen=True)
 class Evidence:
+    """The two factors of the expected correlation, before any `Bias`."""
+
     correlation: float
     """Expected with the part of the truth that lies in the basis."""
     coverage: float

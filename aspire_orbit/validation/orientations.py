@@ -12,9 +12,9 @@ from aspire_orbit.so3.distributions import chance_power, low_power, spins_about_
 from aspire_orbit.so3.harmonics import real_harmonics, sphere_quadrature
 from aspire_orbit.so3.symmetry import symmetrise
 
-_BANDS = 4
+_BANDS = 4  # Of the first moment. Higher ones are mostly noise.
 _UNIFORM = 0.1  # Σ ‖P_l‖² of the low bands, above chance. Gaussian angles of 1 radian give 0.9.
-_NEGLIGIBLE = 0.05
+_NEGLIGIBLE = 0.05  # Of the first moment's power.
 _HARDLY_SEEN = 0.25  # Of the mean cover. So few bands blur the edge of a wedge.
 
 
@@ -32,6 +32,7 @@ class Orientations:
 
     @classmethod
     def of(cls, moments: WhitenedMoments, solved: OrientationDistribution) -> "Orientations":
+        """From the first moment's low bands, less chance, and from the solved distribution."""
         total = beyond_rank_one = off_axis = power = 0.0
         bands = split_bands(moments.whiten(moments.first))[1 : _BANDS + 1]
         for band, mean in enumerate(bands, 1):

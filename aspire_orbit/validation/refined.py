@@ -16,7 +16,7 @@ from aspire_orbit.refinement.model import group_of
 from aspire_orbit.refinement.result import Refined
 from aspire_orbit.validation import advice
 
-_FEW_KEPT = 0.5
+_FEW_KEPT = 0.5  # If a smaller share of the picks is kept, better picks are advised.
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Verdict:
 
     @classmethod
     def of(cls, refined: Refined, k: int, has_signal: bool, is_dark: bool) -> "Verdict":
+        """On class `k`. `has_signal` and `is_dark` are what the moments say."""
         found, poses = refined.classes[k], refined.poses
         support, average = found.support, found.average
         members = poses.is_particle & (poses.classes == k)
@@ -84,6 +85,7 @@ def _expected_correlation(refined: Refined, k: int, sureness: float) -> float:
 
 
 def _shortfall(refined: Refined, k: int, is_confirmed: bool) -> str:
+    """The warning for a map that is not vouched for or is too noisy: the cause, and what helps."""
     support, poses = refined.classes[k].support, refined.poses
     used, kept = int(poses.is_used.sum()), int(np.sum(poses.is_particle & (poses.classes == k)))
     if is_confirmed:

@@ -6,12 +6,12 @@ from aspire_orbit.validation import advice
 from aspire_orbit.validation.bias import Bias
 from aspire_orbit.validation.orientations import Orientations
 
+# The map's best correlation with itself turned, above which symmetry is suspected.
 _SYMMETRIC = 0.8
-_BIASED = 0.15
+_BIASED, _AGREED = 0.15, 0.85  # So much unexplained, in halves that agree so well, is no noise.
 _OFF_CENTRE = 0.75  # Voxels.
-_AGREED = 0.85
-_DRIFTED = 0.05
-_SMALL_BASIS = 0.84
+_DRIFTED = 0.05  # A loss of correlation, from marching to the fit, that is worth naming.
+_SMALL_BASIS = 0.84  # A basis that holds less of the molecule's power is named as a cause.
 # These four are not derived but calibrated, on simulations.
 _OVERLAP = 0.8  # The losses overlap, so their product is too low.
 _HARMLESS_MISFIT = 0.25
@@ -80,6 +80,7 @@ def doubts(findings: Findings) -> list[str]:
 
 
 def _moment_causes(findings: Findings) -> list[str]:
+    """The likely reasons why the moments gave a poor map, each with its remedy."""
     bias, causes = findings.bias, []
     refine = "Refine the poses (give the boxes, without --no-refine)"
     if findings.has_wedge and findings.method != "fit":

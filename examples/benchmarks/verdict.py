@@ -10,13 +10,19 @@ from common import data_set, parser_for, row, score, solve
 METHODS = ["--no-refine --method marching", "--no-refine --method bispectrum", "--no-refine", ""]
 ROTATIONS = ["gaussian:1", "uniform", "axial", "inplane", "gaussian:0.5", "gaussian:1.5"]
 EFFECTS = ["", "", "", "--coloured", "--shift 1", "--wedge 60", "--wedge 60 --shift 1 --coloured"]
+EDGE_SNR = 0.06  # Over √n: about where a map of plain boxes has a cc of 0.9.
 NEVER_RELIABLE_BELOW, NEVER_UNRELIABLE_ABOVE = 0.85, 0.95
 
 
 def draw(number: int, rng: np.random.Generator) -> str:
-    snr = 1e-9 if number % 13 == 12 else rng.choice([0.003, 0.006, 0.012, 0.025, 0.05, 0.1])
-    n, rotations = rng.choice([50, 150, 400, 1000]), ROTATIONS[number % len(ROTATIONS)]
-    return f"-n {n} --snr {snr} --rotations {rotations} {rng.choice(EFFECTS)}"
+    """Every other set lies near the edge of what works. Of the rest, a few are pure noise."""
+    n, effects = rng.choice([50, 150, 400, 1000]), rng.choice(EFFECTS)
+    if number % 2:
+        hardship = 1.4 ** effects.count("--")
+        snr = EDGE_SNR / np.sqrt(n) * hardship * 2 ** rng.uniform(-0.6, 0.6)
+    else:
+        snr = 1e-9 if number % 14 == 12 else rng.choice([0.003, 0.006, 0.012, 0.025, 0.05, 0.1])
+    return f"-n {n} --snr {snr:.2g} --rotations {ROTATIONS[number // 2 % len(ROTATIONS)]} {effects}"
 
 
 def main():

@@ -15,7 +15,7 @@ from aspire_orbit.storage.files.atomic import atomic_write
 from aspire_orbit.storage.files.limits import MAX_ARCHIVE_BYTES
 from aspire_orbit.storage.files.streams import FileFault, PathLike, faults_named
 
-_BEST_DEFLATE_RATIO = 1032
+_BEST_DEFLATE_RATIO = 1032  # The format's own limit.
 # What zipfile and NumPy's header parser raise for damaged bytes.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -61,6 +61,7 @@ def load_arrays(path: PathLike, kind: str, newest_version: int) -> dict[str, np.
 
 
 def _check_sizes(archive: zipfile.ZipFile, file_bytes: int) -> None:
+    """Refuses an archive that would unpack to more than its size allows, before any is read."""
     members = archive.infolist()
     methods = {member.compress_type for member in members}
     if methods - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
@@ -75,6 +76,7 @@ def _check_sizes(archive: zipfile.ZipFile, file_bytes: int) -> None:
 def _check_format(
     archive: zipfile.ZipFile, members: Mapping[str, zipfile.ZipInfo], kind: str, newest: int
 ) -> None:
+    """Refuses a file of another kind, or of a version later than `newest`."""
     if not {"format", "format_version"} <= members.keys():
         raise FileFault(f"is not a {kind} file. Give one that aspire-orbit wrote")
     found = _read(archive, members["format"]).item()
@@ -89,6 +91,7 @@ def _check_format(
 
 
 def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
+    """One array, once its header is seen to fit its size. Pickles are refused."""
     with archive.open(member) as stream:
         is_first_version = npy.read_magic(stream) == (1, 0)
         read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0

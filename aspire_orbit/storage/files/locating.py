@@ -11,7 +11,7 @@ from pathlib import Path
 from aspire_orbit.storage.files.streams import PathLike
 from aspire_orbit.storage.star.text import LEGACY_ENCODING
 
-_SAMPLE_SIZE = 48
+_SAMPLE_SIZE = 48  # Names on which each rule is tried.
 _DRIVE = re.compile(r"[A-Za-z]:(?=/)")
 _LEADING_DOTS = re.compile(r"(\.\.?/)*")
 # How a name with accents may be spelled on disk, if not as in the list.
@@ -60,6 +60,7 @@ class Locator:
         return [next(found[kind]) for kind in absolute]
 
     def _locate_alike(self, names: list[str], shared: str) -> list[str]:
+        """The paths of names that begin alike, by the first rule that finds most of them."""
         are_absolute = _is_absolute(names[0])
         sample = names[:: -(-len(names) // _SAMPLE_SIZE)]
         if are_absolute and any(map(_exists, sample)):
@@ -98,6 +99,7 @@ class Locator:
                 yield from (_Rule(prefix, _folder(base)) for prefix in prefixes)
 
     def _report(self, rule: _Rule, working: Sequence[_Rule], sample: Sequence[str]) -> None:
+        """Warns where the rule that was chosen is a guess, or another would find files too."""
         if any(Path(rule.new) in (given, (given / rule.old).resolve()) for given in self._given):
             return
         example = next(name for name in sample if _exists(*rule.apply([name])))

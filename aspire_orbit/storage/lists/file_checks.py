@@ -21,7 +21,7 @@ Check = Callable[[Header, int], int]
 MISSING = "does not exist. Restore it, or give --data-folder if the files have moved"
 _FROM_ZERO = re.compile("(^|/)0+@")
 _UNREADABLE = -1
-_VOTERS = 9
+_VOTERS = 9  # Files whose headers vote on the box size, so that one odd file is the one blamed.
 
 
 class FileChecks:
@@ -93,6 +93,7 @@ class FileChecks:
         return equal_ids(files[self.column.files], self.column.slots)
 
     def _stat_all(self) -> np.ndarray:
+        """`(n, 2)`: each file's size and time of change. Faults and inodes are noted on the way."""
         stamps = array("q")
         for path in self.column.paths:
             try:

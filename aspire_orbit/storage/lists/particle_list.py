@@ -194,6 +194,7 @@ class ParticleList(ABC):
         return posed_rows.posed_tables(self.whole_source(), rows, columns, poses.keeps_frame)
 
     def _write(self, path: PathLike, poses: FoundPoses) -> list[str]:
+        """Writes the list with these poses, and gives warnings on what RELION will make of it."""
         write_star(path, self._tables(poses))
         source = self.whole_source()
         named = [c.paths for c in source.columns.values() if isinstance(c, FileColumn)]

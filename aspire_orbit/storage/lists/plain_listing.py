@@ -66,6 +66,7 @@ def list_stack(path: str) -> tuple[Listing, bool]:
 
 
 def _refuse_single_volume(header: Header) -> None:
+    """Tells a tomogram or a map from a stack of boxes, by how many cubes it would hold."""
     sections, rows, side = header.shape
     count = sections // side if rows == side and sections % side == 0 else 0
     if count < (_FEW_CUBES if side > _LARGE_SIDE else 2):

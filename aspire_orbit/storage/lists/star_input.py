@@ -95,6 +95,7 @@ def _lists(tables: Sequence[Table]) -> list[Table]:
 
 
 def _particle_table(tables: Sequence[Table]) -> Table:
+    """The one table that lists particles or picks. Anything else is refused, with advice."""
     named = _lists(tables)
     filled = [table for table in named if table.rows]
     if len(filled) == 1:

@@ -18,7 +18,7 @@ from aspire_orbit.storage.star.poses import POSE_LABELS, read_poses
 from aspire_orbit.storage.tomograms.choosing import Chooser, Tomogram
 from aspire_orbit.storage.tomograms.finding import list_stem
 
-DEFAULT_BOX = 48
+DEFAULT_BOX = 48  # Voxels, until the particle's extent is measured.
 _NO_FILE = "None"
 
 
@@ -108,6 +108,7 @@ def _open_tomograms(
 
 
 def _warn_of_shared_files(list_name: str, opened: dict[str, Tomogram], warnings: list[str]) -> None:
+    """Warns once if two tomogram names lead to one file."""
     users: dict[str, str] = {}
     for name, one in opened.items():
         if (other := users.setdefault(one.files.paths[0], name)) != name:

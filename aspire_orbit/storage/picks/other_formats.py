@@ -58,6 +58,7 @@ def read_plain_picks(path: str) -> Picks | None:
 
 
 def _from_stopgap(star: StarInput) -> Picks:
+    """The picks of a motive list, which counts voxels from 1 and turns about z, x and z."""
     rows = star.rows()
     places = rows.vectors([f"orig_{a}" for a in "xyz"]) + rows.vectors(
         [f"{a}_shift" for a in "xyz"], 0
@@ -85,6 +86,7 @@ def _from_stopgap(star: StarInput) -> Picks:
 
 
 def _from_dynamo(path: str) -> Picks:
+    """The picks of a .tbl table, with their shifts added in."""
     parsed, width = [], None
     for line, found in _number_rows(path)[1]:
         width = width or len(found)
@@ -103,6 +105,7 @@ def _from_dynamo(path: str) -> Picks:
 
 
 def _from_text(path: str) -> Picks:
+    """The picks of a text file: x, y and z alone, or columns named in a first line."""
     headings, rows = _number_rows(path)
     is_named = bool(_axis_columns(headings))
     columns = _axis_columns(headings) or [0, 1, 2]
@@ -160,6 +163,7 @@ def _converted(
     angles: list[np.ndarray],
     more: dict[str, Iterable[object]],
 ) -> Picks:
+    """Picks in RELION's columns, from `(n, 3)` places in voxels and Euler angles in degrees."""
     columns: dict[str, Iterable[object]] = {labels.TOMOGRAM: tomograms} if tomograms else {}
     columns.update(zip(labels.COORDINATES, places.round(6).T, strict=True))
     columns.update(zip(labels.ANGLES, np.round(angles, 6), strict=False))

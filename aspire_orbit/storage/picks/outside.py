@@ -5,9 +5,9 @@ import numpy as np
 from aspire_orbit.storage.files.streams import FileFault
 
 _BINNINGS = (2, 3, 4, 5, 6, 8, 10, 12, 16)
-_FITS = 0.95
-_ENOUGH_TO_TELL = 20
-_CORNER = 0.505
+_FITS = 0.95  # The share of the picks that must lie inside, for a guess at the cause to hold.
+_ENOUGH_TO_TELL = 20  # Fewer picks may lie in one corner by chance.
+_CORNER = 0.505  # Of each side. Picks that reach no further were likely made at twice the binning.
 
 
 def nearest_voxels(places: np.ndarray) -> np.ndarray:
@@ -46,6 +46,8 @@ def judge(places: np.ndarray, sizes: np.ndarray, voxel: float, unit: str, name: 
 
 
 def _cause(places: np.ndarray, sizes: np.ndarray, voxel: float) -> str:
+    """Advice that names the change of axes, origin or unit under which the picks would fit."""
+
     def fit(others: np.ndarray) -> bool:
         return bool(are_inside(others, sizes).mean() >= _FITS)
 

@@ -12,8 +12,8 @@ from aspire_orbit.storage.star.pixel_size import OPTION, agree
 from aspire_orbit.storage.star.rows import Rows
 from aspire_orbit.storage.tomograms.choosing import Tomogram
 
-_UNSET_HEADER_VALUE = 1.0
-_SAME_EXTENT = 0.05
+_UNSET_HEADER_VALUE = 1.0  # What programs write when they do not know the pixel size.
+_SAME_EXTENT = 0.05  # Reconstruction pads or trims a tomogram by up to this share.
 _DETECTOR = "rlnDetectorPixelSize"
 
 

@@ -14,7 +14,7 @@ _SAVE = (
     "box. Run again on that list to get poses that RELION can use."
 )
 _FLOAT16 = "RELION before version 4 cannot read float16 files"
-_SAMPLE_SIZE = 16
+_SAMPLE_SIZE = 16  # Files that are opened. Those of one list are nearly always alike.
 _MISREAD_IN_A_PATH = re.compile(r"[#%]|:(?!/)|  ")
 
 
@@ -53,6 +53,7 @@ def odd_box_warnings(size: int, are_picks: bool) -> list[str]:
 
 
 def _obstacle(name: str) -> str | None:
+    """Why RELION cannot read this file, if it cannot."""
     if name.partition("@")[0].isdigit():
         return "RELION cannot read boxes from a volume stack"
     if is_em(name):

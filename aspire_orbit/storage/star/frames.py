@@ -37,6 +37,7 @@ def frame_from_table(table: OutputTable) -> Any:
 
 
 def _table(name: str, block: Any) -> Table:
+    """One block as a table: a DataFrame is a loop, and a dict a single row."""
     if not hasattr(block, "items"):
         raise FileFault(
             f"is a {type(block).__name__}. Give a path, a pandas DataFrame, or the dict of "

@@ -44,6 +44,7 @@ class _Parser:
             raise FileFault(f"is past the limit of {MAX_PARTICLES:,} rows. Split the list")
 
     def finish(self) -> list[Table]:
+        """The tables, once the last line has been read."""
         self._settle_plain_lines(is_at_end=True)
         if not self._tables:
             raise FileFault(

@@ -11,7 +11,7 @@ DETECTOR = "rlnDetectorPixelSize and rlnMagnification"
 HEADER = "the MRC header"
 COLUMN = "rlnPixelSize"
 _MOST_TRUSTED_FIRST = (OPTION, OPTICS, DETECTOR, HEADER, COLUMN)
-_UNSET_HEADER_VALUE = 1.0
+_UNSET_HEADER_VALUE = 1.0  # What programs write when they do not know the pixel size.
 
 
 def agree(first: float, second: float) -> bool:

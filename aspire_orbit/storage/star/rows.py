@@ -8,7 +8,7 @@ from aspire_orbit.storage.files.streams import FileFault
 from aspire_orbit.storage.star import values
 from aspire_orbit.storage.star.table import Table
 
-_PART_ROWS = 20_000
+_PART_ROWS = 20_000  # Parsed at a time, which bounds the memory.
 _LARGEST = 1e12  # past any length, angle or count, and safe to square or make whole
 
 
@@ -90,6 +90,7 @@ class Rows:
         return np.stack([self.numbers(label, default) for label in labels], axis=1)
 
     def _from_optics(self, optics: "Rows", label: str) -> np.ndarray:
+        """`(n,)` a column of the optics table, by each row's group."""
         joined = values.join_optics(self.own([values.GROUP]), optics.own([values.GROUP, label]))
         if values.GROUP in self.table and values.GROUP in optics:
             return joined[label]

@@ -62,6 +62,7 @@ def _utf8_lines(text: bytes) -> list[bytes]:
 
 
 def _utf8(line: bytes) -> bytes:
+    """The line as UTF-8. One that is not is taken to be in a legacy encoding."""
     try:
         line.decode()
     except UnicodeDecodeError:

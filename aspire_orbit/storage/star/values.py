@@ -118,6 +118,7 @@ def read_halves(subsets: Sequence[str]) -> np.ndarray | None:
 
 
 def _name_groups(sizes: np.ndarray, rows: np.ndarray, groups: np.ndarray | None) -> str:
+    """Some of the differing pixel sizes in words, each with its optics group or its row."""
     if groups is not None and len(groups) == len(sizes) and np.ptp(groups[rows]) > 0:
         firsts = rows[np.unique(groups[rows], return_index=True)[1]]
         # Each distinct size is shown before any is shown twice.

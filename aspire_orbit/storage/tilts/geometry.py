@@ -16,7 +16,7 @@ from aspire_orbit.storage.tomograms.table import TomogramTable
 
 _MATRIX_ROWS = tuple(f"rlnTomoProj{axis}" for axis in "XYZ")
 _DOSE = "rlnMicrographPreExposure"
-_LARGEST_DISTORTION = 0.1
+_LARGEST_DISTORTION = 0.1  # Magnification is anisotropic by a few percent at most.
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +84,7 @@ def _series_block(tables: list[Table], name: str) -> Table | None:
 
 
 def _projections(rows: Rows) -> np.ndarray:
+    """`(tilts, 3, 3)` rotations from the tomogram to each image, from matrices or from angles."""
     if not rows.has(_MATRIX_ROWS):
         return tilt_projections(
             rows.numbers("rlnTomoXTilt", 0),

@@ -121,6 +121,7 @@ def write_tilt_stacks(
 
 
 def _tilts(one: TiltSeries) -> OutputTable:
+    """The table of one tilt series."""
     columns = {
         "rlnTomoNominalStageTiltAngle": one.tilts_deg,
         "rlnMicrographPreExposure": one.doses,

@@ -93,6 +93,7 @@ class StackList(ParticleList):
         rejected: Mapping[int, str],
         final_folder: PathLike,
     ) -> list[str]:
+        """Also writes the optimisation set that RELION 5 needs, and the tomograms if it must."""
         warnings = super().write_results(folder, poses, rejected, final_folder)
         star, table, final = (
             self.whole_source().star,

@@ -54,6 +54,7 @@ def list_stem(star: StarInput) -> str:
 
 
 def _beside(star: StarInput, data_folder: PathLike | None) -> str | None:
+    """The list of tomograms in the list's folder: that which a set names, or one named alike."""
     folder = os.path.dirname(os.path.abspath(star.name))
     others = {}
     for path in files_in(folder, "optimisation_set.star"):
@@ -91,6 +92,7 @@ def _by_name(folder: str, stem: str) -> str | None:
 
 
 def _named_in_set(path: str, star: StarInput, data_folder: PathLike | None) -> str | None:
+    """The tomograms that an optimisation set names. None if `path` is no such set."""
     if not uncompressed_name(path).endswith("optimisation_set.star"):
         return None
     with suppress(*FAULTS):

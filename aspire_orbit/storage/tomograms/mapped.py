@@ -10,7 +10,7 @@ from aspire_orbit.storage.files.streams import FileFault, open_decompressed
 from aspire_orbit.storage.volumes.headers import Header
 from aspire_orbit.storage.volumes.volume_file import TRUNCATED, VolumeFile
 
-_OPEN_MAPS = 4
+_OPEN_MAPS = 4  # Picks are read tomogram by tomogram, so few need to be open.
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +66,7 @@ def _stamp(path: str) -> tuple[int, int]:
 
 
 def _header(path: str) -> Header:
+    """The header of a file that can be mapped as a tomogram. Others are refused."""
     open_decompressed(path).close()  # refuses what is no regular file, before reading can block
     with VolumeFile(path) as file:
         if file.is_compressed:

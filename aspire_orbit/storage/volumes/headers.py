@@ -90,6 +90,7 @@ def _parse_em(fields: bytes) -> Header:
 
 @lru_cache(maxsize=64)
 def _parse_mrc(fields: bytes) -> Header:
+    """The header from its packed fields, in whichever byte order they are."""
     # Machine stamps are often wrong. Read in the wrong byte order, a real width is huge.
     order = min("<>", key=lambda order: sum(struct.unpack_from(f"{order}2I", fields)))
     values = struct.unpack(f"{order}7i3f7i", fields)

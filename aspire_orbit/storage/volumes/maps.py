@@ -53,6 +53,7 @@ def _write(
     pixel_size: float | None,
     space_group: int,
 ) -> None:
+    """Writes batches of volumes as one MRC file of `shape`, atomically, with true statistics."""
     header = _header(shape, pixel_size or 0.0, space_group)
     summaries = []
     with atomic_write(path) as file:
@@ -76,6 +77,7 @@ def _write(
 
 
 def _header(shape: tuple[int, ...], pixel_size: float, space_group: int) -> np.ndarray:
+    """The MRC2014 header of `(count, depth, height, width)` float32 values."""
     count, depth, height, width = shape
     header = np.zeros((), HEADER_DTYPE.newbyteorder("<"))
     header["nx"], header["ny"], header["nz"] = width, height, count * depth

@@ -112,6 +112,7 @@ class Unpacked:
         self.length = self._file.tell()
 
     def _keep(self, chunk: bytes) -> None:
+        """Appends unpacked bytes to the temporary file."""
         try:
             self._file.write(chunk)
             self._file.flush()
