@@ -19,6 +19,7 @@ _CONNECT_SECONDS = 15  # How long a dask scheduler may take to answer.
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,15 @@ class Workers:
             yield from _in_order(
                 lambda task: pool.submit(function, task), tasks, lambda: self.cores + 1
             )
+
+    @contextmanager
+    def shared(self) -> Iterator[Map]:
+        """A `map` over local threads that several threads may call at once.
+
+        When one caller has finished, the others get its cores.
+        """
+        with single_threaded_blas(), ThreadPoolExecutor(self.cores) as pool:
+            yield pool.map if self.cores > 1 else map
 
     def _cluster_depth(self) -> int:
         # Asked each time, as a job queue's workers come and go.

@@ -18,6 +18,7 @@ from aspire_orbit.refinement.pool import Pool
 from aspire_orbit.refinement.search import Search
 from aspire_orbit.refinement.shells import shells_of
 from aspire_orbit.refinement.update import rings, shape_of, stepped, with_priors
+from aspire_orbit.workers import Map
 
 LEAST_ENERGY = 13.0
 """Of a map's shape, in units of one particle's noise: about the least that can fix a pose."""
@@ -83,6 +84,7 @@ def climb(
     effort: Effort,
     rng: np.random.Generator,
     tick: Callable[[int], object],
+    spread: Map,
 ) -> Climb:
     """Steps on batches of these particles, until the maps are still or the effort is spent."""
     frame, visits, trace, before = pool.frame, 0, [], None
@@ -95,7 +97,8 @@ def climb(
         )
         while len(signals) < span:
             batch = next(batches)
-            _, sums = Search(frame, model, _SHIFTS).sums(batch, pool.guides[batch.positions])
+            search = Search(frame, model, _SHIFTS, spread)
+            _, sums = search.sums(batch, pool.guides[batch.positions])
             energy = min(energy_of(frame, signal) for signal in model.signals)
             boldness = np.clip(_BOLD * 2 * LEAST_ENERGY / energy, _CAREFUL, _BOLD)
             model = with_priors(frame, stepped(frame, model, sums, boldness), sums, _PRIOR_RATE)

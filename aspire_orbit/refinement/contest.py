@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from aspire_orbit.refinement.junk import Junk
 from aspire_orbit.refinement.model import Model
 from aspire_orbit.refinement.pool import BLOCK, Pool
 from aspire_orbit.refinement.update import with_shares
-from aspire_orbit.workers import Workers
+from aspire_orbit.workers import Map, Workers
 
 AGREED = 0.85
 """The correlation of two starts that found the same map, less what their batches' noise costs."""
@@ -102,7 +102,7 @@ class Trial:
         known: dict[tuple[str, str], float] = {}
         frame = self.pool.frame
 
-        def attempt(task: tuple[int, Effort]) -> Entry:
+        def attempt(spread: Map, task: tuple[int, Effort]) -> Entry:
             number, effort = task
             rng = np.random.default_rng([*seed, number])
             if number == 0 and first:
@@ -110,14 +110,17 @@ class Trial:
             else:
                 name = f"random {number + (first is None)}"
                 model = Model.of(random_signal(frame, rng), frame.diameter / frame.size)
-            # The two of a pair begin with different particles, and so read them side by side.
-            order = rng.permutation(self.positions) if number > 1 else self.positions.copy()
-            order[: 2 * BLOCK] = np.roll(order[: 2 * BLOCK], BLOCK * number)
-            found = climb(self.pool, model, order, effort.on(len(order)), rng, self.tick)
+            if number > 1:
+                order = rng.permutation(self.positions)
+            else:
+                order = self.pool.staggered(self.positions) if number else self.positions
+            found = climb(self.pool, model, order, effort.on(len(order)), rng, self.tick, spread)
             return self._judged(name, found)
 
         for pair, effort in enumerate(budget):
-            entries += self.workers.local.map(attempt, [(2 * pair + i, effort) for i in (0, 1)])
+            with self.workers.shared() as spread:
+                tasks = [(2 * pair + i, effort) for i in (0, 1)]
+                entries += self.workers.local.map(partial(attempt, spread), tasks)
             best = max(entries, key=lambda entry: (entry.is_sound, entry.held_back.mean()))
             others = [entry for entry in entries if entry is not best]
             for other in others:

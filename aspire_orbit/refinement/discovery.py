@@ -71,7 +71,7 @@ class Findings:
     second_molecule: float | None = None
     """The share of the picks that one more class would take."""
     handicap: float = 0.0
-    """What the log-likelihood of a false pick must be lowered by, for the odds to be fair."""
+    """What the log-likelihood of an empty pick must be lowered by, for the odds to be fair."""
 
 
 @dataclass(frozen=True)

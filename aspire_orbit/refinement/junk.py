@@ -41,10 +41,13 @@ class Junk:
     covariances: np.ndarray
     """`(bands, shells, shells)`, padded with the identity."""
 
-    def background(self, frame: Frame, features: np.ndarray) -> np.ndarray:
-        """`(n,)` the log-likelihood of a false pick, against nothing."""
+    def background(self, frame: Frame, features: np.ndarray, handicap: float = 0.0) -> np.ndarray:
+        """`(n,)` the log-likelihood of a false pick, against nothing.
+
+        That of an empty one is lowered by the `handicap` that a particle has against it.
+        """
         gaussian = self._gaussian(_bands(frame, features))
-        return np.logaddexp(np.log(self.share) + gaussian, np.log1p(-self.share))
+        return np.logaddexp(np.log(self.share) + gaussian, np.log1p(-self.share) - handicap)
 
     @classmethod
     def fitted(cls, frame: Frame, features: np.ndarray, evidence: np.ndarray | None) -> "Junk":

@@ -74,6 +74,10 @@ class Pool:
                 parts.append(block[np.isin(block.positions, positions)])
         return (Particles.joined(parts) or None) if parts else None
 
+    def staggered(self, positions: np.ndarray) -> np.ndarray:
+        """With each two blocks swapped: a thread in each order then reads half of them."""
+        return positions[np.argsort(self._block_of[positions] ^ 1, kind="stable")]
+
     def features(self, positions: np.ndarray) -> np.ndarray:
         """The `whitened` low bands of particles that hold data, in the order given."""
         blocks = [self._block(number) for number in np.unique(self._block_of[positions]).tolist()]

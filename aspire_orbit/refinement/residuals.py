@@ -38,7 +38,7 @@ def residuals(settled: Settled, k: int, most: int) -> np.ndarray:
 
 
 def handicap(settled: Settled) -> float:
-    """The log-likelihood that a particle loses to a false pick by being counted as noise itself.
+    """The log-likelihood that a particle loses to an empty pick by being counted as noise itself.
 
     The measured noise includes the particles' power, so the true noise is only a share β of it.
     The likelihood ratio of a map of energy E then has a mean of exp(-(1 - β) E / 2) on noise, where

@@ -46,7 +46,7 @@ class Round:
     targets: Targets | None = None
     junk: Junk | None = None
     handicap: float = 0.0
-    """Taken from the log-likelihood that `junk` gives."""
+    """See `residuals.handicap`."""
     takes_all: bool = False
     """Whether picks that seem false are averaged too."""
 
@@ -99,9 +99,10 @@ def _run_task(plan: Round, task: tuple[VolumeSource, Guides, Peaks]) -> tuple[Pe
             batch = batch.recentred(own.shifts)
         if search and plan.junk:
             particles = frame.particles(batch)
-            background = plan.junk.background(frame, whitened(frame, particles.low_bands))
+            features = whitened(frame, particles.low_bands)
+            background = plan.junk.background(frame, features, plan.handicap)
             posterior = search.posterior(particles, replace(own, background=background))
-            found = Peaks.of(frame, model, posterior, background - plan.handicap)
+            found = Peaks.of(frame, model, posterior, background)
         else:
             found = before[batch.positions]
         gains = own.gains[:, None].astype(np.float32)

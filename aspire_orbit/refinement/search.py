@@ -1,6 +1,7 @@
 """The E step: each particle's likelihood, summed over every rotation and shift."""
 
 from dataclasses import dataclass, fields
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import softmax
@@ -17,6 +18,7 @@ from aspire_orbit.refinement.priors import (
 )
 from aspire_orbit.refinement.shells import shells_of
 from aspire_orbit.so3.view_grid import BandLayout, Templates, spin_waves, turn_back
+from aspire_orbit.workers import Map
 
 _SHIFT_RANGE = 3.0  # Standard deviations.
 # Shifts are dropped once the rest hold this much of a posterior that is widened by the doubt.
@@ -74,11 +76,12 @@ class Search:
     """A model, made ready to be compared with many particles.
 
     Of the shifts that the prior allows, a particle tries those that its match with the maps'
-    spherical average leaves possible, and at most `most_shifts`.
+    spherical average leaves possible, and at most `most_shifts`. `spread` runs the parts of a
+    batch, which are the same whichever threads take them.
     """
 
-    def __init__(self, frame: Frame, model: Model, most_shifts: int) -> None:
-        self.frame, self.model = frame, model
+    def __init__(self, frame: Frame, model: Model, most_shifts: int, spread: Map = map) -> None:
+        self.frame, self.model, self._spread = frame, model, spread
         grid, shells, basis = search_grid(), shells_of(frame), frame.basis
         self._maps = [Templates(grid, basis.layout, x) for x in model.signals]
         self._powers = [
@@ -156,9 +159,10 @@ class Search:
         evidence, scores = np.empty((2, n, len(self.model)))
         draws = np.empty((n, len(self.model), DRAWS), np.int64)
         expanded, priors = np.empty((len(owners), layout.count), "f"), self._shift_priors[chosen]
-        drawer, first = PoseDrawer(spin_waves(grid, layout.ell_max), grid.views), 0
-        while first < n:
-            last = max(first + 1, int(np.searchsorted(starts, starts[first] + _ROWS, "right")) - 1)
+
+        def search_part(part: range) -> None:
+            drawer = PoseDrawer(spin_waves(grid, layout.ell_max), grid.views)
+            first, last = part.start, part.stop
             rows = slice(starts[first], starts[last])
             signals = frame.basis.expand(grids, windows[rows])
             signals *= scales[owners[rows]]
@@ -171,7 +175,8 @@ class Search:
                     evidence[i, k], scores[i, k] = drawer.draw(
                         series, offsets[k][i], priors[starts[i] : starts[i + 1]], draws[i, k]
                     )
-            first = last
+
+        list(self._spread(search_part, _parts(starts)))
         slots, nodes = np.divmod(draws, len(grid.weights))
         drawn = slots + starts[:-1, None, None]
 
@@ -215,6 +220,16 @@ class Search:
                 prior = guides.log_density(self.model.normal_shares[k], None) + np.log(grid.weights)
             offsets.append(prior.reshape(-1, grid.steps, grid.views) - energies[-1])
         return energies, offsets
+
+
+def _parts(starts: np.ndarray) -> list[range]:
+    """Runs of particles with about `_ROWS` trial shifts each, from where each one's trials start.
+
+    They are of one size, and of an even number, so that two cores finish together.
+    """
+    count = 2 * max(1, round(starts[-1] / _ROWS / 2))
+    ends = np.unique(np.searchsorted(starts, np.linspace(0, starts[-1], count + 1)))
+    return [range(*pair) for pair in pairwise(ends.tolist())]
 
 
 def summed_weight_layout(frame: Frame) -> BandLayout:
