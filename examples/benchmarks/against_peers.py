@@ -25,12 +25,13 @@ GRADIENT = (
     "--sgd --sgd_write_iter 10 --sgd_ini_iter {0} --sgd_inbetween_iter {1} --sgd_fin_iter {0} "
     "--sgd_ini_subset 100 --sgd_fin_subset 300 --sgd_ini_resol {2} --sgd_fin_resol 25 --pad 1"
 )
+# The finer grids of RELION's tutorials finish hardly one iteration in the budget.
+COARSE = "--healpix_order 1 --oversampling 0 --offset_range 2 --offset_step 2"
 SCHEDULES = {
     "images": {
-        "gradient": GRADIENT.format(25, 100, 40)
-        + " --healpix_order 1 --oversampling 1 --offset_range 2 --offset_step 2",
-        "expectation": "--iter 40 --ini_high 50 --strict_highres_exp 30 --tau2_fudge 4 --pad 2 "
-        "--healpix_order 2 --oversampling 0 --offset_range 2 --offset_step 1 --maxsig 50",
+        "gradient": f"{GRADIENT.format(25, 100, 40)} {COARSE} --maxsig 10",
+        "expectation": "--iter 40 --ini_high 50 --strict_highres_exp 40 --tau2_fudge 4 --pad 2 "
+        f"{COARSE} --maxsig 5",
     },
     "boxes": {
         "expectation": "--iter 40 --ini_high 60 --strict_highres_exp 45 --tau2_fudge 4 --pad 2 "
