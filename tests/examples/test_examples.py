@@ -69,3 +69,10 @@ def test_benchmark(name, last_row, tmp_path):
 def test_the_benchmark_of_the_search(tmp_path):
     printed = python(ROOT / "examples/benchmarks/search_rate.py", "--tiny", cwd=tmp_path)
     assert "the posterior" in printed.splitlines()[-1]
+
+
+@pytest.mark.skipif(not hasattr(os, "wait4"), reason="the benchmarks read CPU time as on Unix")
+def test_the_benchmark_of_threads(tomo, tmp_path):
+    options = "-o", "work", "--repeats", 1, "--no-dask"
+    printed = python(ROOT / "examples/benchmarks/scaling.py", tomo[1], *options, cwd=tmp_path)
+    assert float(printed.splitlines()[-1].split("|")[-2]) < 1e-4
