@@ -1,9 +1,9 @@
 """The verdict on a refined map, from evidence that a wrong map cannot fake.
 
 Poses that are fitted to one map make the half maps agree, right or wrong, up to the last shell
-that the search used. So that agreement counts only once two of three things vouch for the map:
-a separate start that arrived at it too, the half maps' agreement past that shell, and particles
-that were held back.
+that the search used. So that agreement counts only once three of four things vouch for the map:
+its start came to rest there, a separate start arrived there too, the half maps agree past that
+shell, and it predicts particles that were held back.
 """
 
 from dataclasses import dataclass
@@ -11,11 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from aspire_orbit.refinement.average import CONFIRMED
-from aspire_orbit.refinement.contest import AGREED, DIFFERENT, LEAST_GAIN
+from aspire_orbit.refinement.contest import AGREED, DIFFERENT, LEAST_GAIN, PREDICTIVE
 from aspire_orbit.refinement.model import group_of
 from aspire_orbit.refinement.result import Refined
 from aspire_orbit.validation import advice
 
+_VOTES = 3  # Of the four. False picks alone come to rest, and their starts may agree.
 _FEW_KEPT = 0.5  # If a smaller share of the picks is kept, better picks are advised.
 
 
@@ -46,11 +47,11 @@ class Verdict:
         reaches_on = beyond >= CONFIRMED and (is_repeated or not support.has_rival)
         # Starts on very faint particles are noisy, and may then only agree roughly.
         is_repeated |= reaches_on and (support.agreement or 0) >= DIFFERENT
-        # None are held back from a map that was given, so one of the other two must do.
+        # None are held back from a map that was given, and no start had to come to rest.
         predicts = support.held_back is None or support.held_back_gain >= LEAST_GAIN
-        is_confirmed = (
-            support.is_sound and is_repeated + reaches_on + predicts >= 2 and members.any()
-        )
+        is_borne_out = support.held_back is None or support.held_back >= PREDICTIVE
+        votes = sum((support.is_sound, is_repeated, reaches_on, predicts))
+        is_confirmed = is_borne_out and votes >= _VOTES and members.any()
         expected, doubts = 0.0, [advice.DARK_PROTEIN] * is_dark
         if is_confirmed:
             mates = len(group_of(found.suggested_symmetry or "C1"))
@@ -99,6 +100,8 @@ def _shortfall(refined: Refined, k: int, is_confirmed: bool) -> str:
         cause = f"nothing in the {used} picks bears the map out beyond what was given"
     elif support.has_rival:
         cause = f"separate starts on the {used} picks end at different maps"
+    elif support.held_back >= PREDICTIVE and support.held_back_gain >= LEAST_GAIN:
+        cause = f"a start on the {used} picks found a likely map, but too little else confirms it"
     else:
         cause = f"no start on the {used} picks found a map that they bear out"
     remedies = ["more particles"]

@@ -1,0 +1,35 @@
+"""What must vouch for a refined map, on a good one whose evidence is taken away."""
+
+from dataclasses import replace
+
+import pytest
+
+from aspire_orbit.refinement.discovery import Support
+from aspire_orbit.validation.refined import Verdict
+
+FULL = Support(agreement=0.95, held_back=10.0, held_back_gain=3.0)
+RESTLESS, LONELY, WEAK = {"is_sound": False}, {"agreement": 0.3}, {"held_back_gain": 0.6}
+
+
+@pytest.mark.parametrize(
+    ("lacks", "cause"),
+    [
+        ({}, None),
+        (RESTLESS, None),
+        (LONELY, None),
+        (WEAK, None),
+        (RESTLESS | LONELY, "too little else confirms it"),
+        (RESTLESS | WEAK, "no start"),
+        (LONELY | WEAK, "no start"),
+        (LONELY | {"has_rival": True}, "different maps"),
+        (RESTLESS | {"held_back": 1.0}, "no start"),
+    ],
+)
+def test_one_piece_of_evidence_may_be_missing_but_not_two(tomo_run, lacks, cause):
+    refined = tomo_run[0].refiner.core.result
+    found = replace(refined.classes[0], support=replace(FULL, **lacks))
+    # The box is too small to reach past the search, so the test begins at a lower shell.
+    verdict = Verdict.of(replace(refined, classes=[found], shared_radius=5), 0, True, False)
+    assert verdict.is_confirmed == (cause is None)
+    if cause:
+        assert verdict.expected_correlation == 0 and cause in verdict.doubts[0]
