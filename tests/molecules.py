@@ -6,6 +6,7 @@ import sys
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from aspire_orbit.abinitio.distribution import OrientationDistribution
 from aspire_orbit.basis.posing import pose_volume
 from aspire_orbit.source.phantom import phantom
 
@@ -19,6 +20,15 @@ def molecule(size=20, seed=0, symmetry=None):
         return volume
     group = Rotation.create_group(symmetry).as_matrix()
     return np.mean([pose_volume(volume, member, np.zeros(3)) for member in group], axis=0)
+
+
+def blob(size=16, centre=(0, 0, 0)):
+    z, y, x = np.indices((size,) * 3) / size - 0.5
+    return np.exp(-((x - centre[0]) ** 2 + (y - centre[1]) ** 2 + (z - centre[2]) ** 2) / 0.015)
+
+
+def one_orientation(rotation):
+    return OrientationDistribution.from_rotations(rotation.as_matrix()[None], 6)
 
 
 def random_rotations(n, seed=0):

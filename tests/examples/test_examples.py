@@ -76,3 +76,12 @@ def test_the_benchmark_of_threads(tomo, tmp_path):
     options = "-o", "work", "--repeats", 1, "--no-dask"
     printed = python(ROOT / "examples/benchmarks/scaling.py", tomo[1], *options, cwd=tmp_path)
     assert float(printed.splitlines()[-1].split("|")[-2]) < 1e-4
+
+
+@needs_relion
+def test_the_benchmark_of_peers(tomo, tmp_path):
+    star = shutil.copytree(tomo[1].parent, tmp_path / "data") / tomo[1].name
+    storage.write_map(tmp_path / "truth.mrc", molecule(), 12)
+    options = "truth.mrc", "-o", "work", "--times", 1, "--tiny"
+    printed = python(ROOT / "examples/benchmarks/against_peers.py", star, *options, cwd=tmp_path)
+    assert "class001" in printed.splitlines()[-1]
