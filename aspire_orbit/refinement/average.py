@@ -15,7 +15,7 @@ from aspire_orbit.basis.grids import (
 )
 from aspire_orbit.basis.lattice import Lattice
 from aspire_orbit.basis.registration import dense_centre
-from aspire_orbit.refinement.outline import Outline, without_sphere
+from aspire_orbit.refinement.outline import Outline
 
 CONFIRMED = 5.0
 """The least `beyond` that chance does not give."""
@@ -37,7 +37,7 @@ class Average:
     half_maps: np.ndarray
     fsc: np.ndarray
     shape_power: np.ndarray
-    """By shell: what the unfiltered half maps share, once their spherical averages are removed."""
+    """By shell: what the unfiltered half maps share, less a blob and any membrane."""
     shape_fsc: np.ndarray
     """Its FSC. A blob agrees with itself whatever the poses are; a shape does not."""
     measured: float
@@ -48,6 +48,7 @@ class Average:
     centre: np.ndarray
     """(x, y, z) in box lengths: the point of the sums' frame that is the maps' centre."""
     symmetry_order: int
+    is_on_membrane: bool
 
     def beyond(self, radius: int) -> float:
         """How well the halves agree past a shell, in standard errors of halves that share nothing.
@@ -96,11 +97,11 @@ class Average:
         if centre is None:
             centre = dense_centre(solver.masked(smooth.mean(0)))
         centre = group.mean(0) @ centre * may_move
-        wanted = diameter
+        wanted, is_on_membrane = diameter, outline.axis is not None
         if may_grow:
             # A membrane has widened the estimate that the search went by.
-            is_on_membrane = may_move and outline.centre is not None
-            wanted = min(max(_TAILS * extent, 0 if is_on_membrane else diameter), size)
+            least = 0 if may_move and is_on_membrane else diameter
+            wanted = min(max(_TAILS * extent, least), size)
         if may_move or wanted > diameter:
             solver = _Solver(lattice, wanted, centre)
             rough = np.array(
@@ -108,7 +109,7 @@ class Average:
             )
             fsc = shell_correlation(*solver.masked(rough))
         noise_ratio, whole = 1 / fsc.clip(_LEAST_FSC, 1) - 1, halves[0] + halves[1]
-        a, b = to_fourier(without_sphere(rough) * solver.mask)
+        a, b = to_fourier(outline.shape_of(rough, centre) * solver.mask)
         cross, *powers = (shell_means((u * v.conj()).real) for u, v in ((a, b), (a, a), (b, b)))
         return cls(
             solver.masked(solver.solve(whole, noise_ratio / 2)),
@@ -121,6 +122,7 @@ class Average:
             solver.mask,
             centre,
             len(group),
+            is_on_membrane,
         )
 
 

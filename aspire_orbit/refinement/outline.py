@@ -24,6 +24,8 @@ class Outline:
     centre: np.ndarray | None = None
     """(x, y, z) in box lengths, if the molecule stands on a membrane. That would draw the centre
     of all the density to itself."""
+    axis: np.ndarray | None = None
+    """(x, y, z): the normal of that membrane."""
 
     @classmethod
     def of(cls, halves: np.ndarray, diameter: float) -> "Outline":
@@ -33,12 +35,12 @@ class Outline:
         then outlined by the rest: the part of the map that changes about that axis.
         """
         size = halves.shape[-1]
-        radii, shared = voxel_radii(size), np.prod(without_sphere(halves), axis=0)
+        radii, shared = voxel_radii(size), np.prod(_without_sphere(halves), axis=0)
         extent = _extent(shared, radii, diameter)
         is_outer = (radii > min(diameter, _AT_THE_EDGE**2 * size) / 2) & (radii < size / 2)
         if extent < _AT_THE_EDGE * size or shared[is_outer].sum() <= 0:
             return cls(extent)
-        points = np.moveaxis(np.indices(radii.shape)[::-1] - size // 2, 0, -1)
+        points = _voxel_points(size)
         axis = _axis_of(halves[:, is_outer], points[is_outer], shared[is_outer])
         turning = np.prod(_without_means(halves, _rings(points, axis)), axis=0)
         if turning[is_outer].sum() > (1 - _AXIAL) * shared[is_outer].sum():
@@ -47,12 +49,27 @@ class Outline:
         centre = np.tensordot(power, points, 3) / (power.sum() + 1e-300)
         own_radii = np.linalg.norm(points - centre, axis=-1)
         extent = _extent(turning - _LEFTOVER * turning[is_outer].mean(), own_radii, diameter)
-        return cls(float(np.clip(extent, _NARROWEST * diameter, diameter)), centre / size)
+        return cls(float(np.clip(extent, _NARROWEST * diameter, diameter)), centre / size, axis)
+
+    def shape_of(self, volumes: np.ndarray, moved: np.ndarray) -> np.ndarray:
+        """`(n, L, L, L)` maps less what wrong poses give too: a blob, and a membrane in any spin.
+
+        The maps are centred on the point `moved` of the outline's own, in box lengths.
+        """
+        if self.axis is not None:
+            size = volumes.shape[-1]
+            volumes = _without_means(volumes, _rings(_voxel_points(size) + size * moved, self.axis))
+        return _without_sphere(volumes)
 
 
-def without_sphere(volumes: np.ndarray) -> np.ndarray:
+def _without_sphere(volumes: np.ndarray) -> np.ndarray:
     """`(n, L, L, L)` maps, each less its spherical average."""
     return _without_means(volumes, np.rint(2 * voxel_radii(volumes.shape[-1])))
+
+
+def _voxel_points(size: int) -> np.ndarray:
+    """`(L, L, L, 3)`: (x, y, z) from the box's centre, in voxels."""
+    return np.moveaxis(np.indices((size,) * 3)[::-1] - size // 2, 0, -1)
 
 
 def _axis_of(values: np.ndarray, points: np.ndarray, shared: np.ndarray) -> np.ndarray:

@@ -50,6 +50,8 @@ class Verdict:
         # None are held back from a map that was given, and no start had to come to rest.
         predicts = support.held_back is None or support.held_back_gain >= LEAST_GAIN
         is_borne_out = support.held_back is None or support.held_back >= PREDICTIVE
+        # A membrane alone gives all the other evidence, even if the molecule's spins are wrong.
+        is_borne_out &= reaches_on or not average.is_on_membrane
         votes = sum((support.is_sound, is_repeated, reaches_on, predicts))
         is_confirmed = is_borne_out and votes >= _VOTES and members.any()
         expected, doubts = 0.0, [advice.DARK_PROTEIN] * is_dark
@@ -96,6 +98,8 @@ def _shortfall(refined: Refined, k: int, is_confirmed: bool) -> str:
             "Starts from nothing agree on another map for these particles than the reference or "
             "the listed poses lead to. Run again without them."
         )
+    elif refined.classes[k].average.is_on_membrane:
+        cause = f"the {used} picks show a membrane, but nothing confirms the molecule on it"
     elif support.held_back is None:
         cause = f"nothing in the {used} picks bears the map out beyond what was given"
     elif support.has_rival:

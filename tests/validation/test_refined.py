@@ -33,3 +33,13 @@ def test_one_piece_of_evidence_may_be_missing_but_not_two(tomo_run, lacks, cause
     assert verdict.is_confirmed == (cause is None)
     if cause:
         assert verdict.expected_correlation == 0 and cause in verdict.doubts[0]
+
+
+@pytest.mark.parametrize(("shared_radius", "is_confirmed"), [(5, True), (10, False)])
+def test_on_a_membrane_the_halves_must_agree_past_the_search(tomo_run, shared_radius, is_confirmed):
+    refined = replace(tomo_run[0].refiner.core.result, shared_radius=shared_radius)
+    free = replace(refined.classes[0], support=FULL)
+    bound = replace(free, average=replace(free.average, is_on_membrane=True))
+    verdicts = [Verdict.of(replace(refined, classes=[c]), 0, True, False) for c in (free, bound)]
+    assert [each.is_confirmed for each in verdicts] == [True, is_confirmed]
+    assert is_confirmed or "a membrane" in verdicts[1].doubts[0]
