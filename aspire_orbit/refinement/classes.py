@@ -153,7 +153,8 @@ def _among_rejected(trial: Trial, settled: Settled, seed: int, is_quick: bool) -
     pool, model = settled.pool, settled.model
     most = MOST_PARTICLES // 2 if is_quick else MOST_PARTICLES
     positions, evidence = settled.last.positions, settled.last.posterior.evidence
-    if len(rest := np.setdiff1d(np.r_[trial.held_back, trial.positions[:most]], positions)):
+    rest = np.setdiff1d(np.r_[trial.held_back, trial.positions[:most]], positions)
+    if pool.take(rest):  # Outliers may be all that the last round left.
         more = pool.expect(model, rest, _SHIFTS, trial.workers)
         positions, evidence = (
             np.r_[positions, more.positions],

@@ -138,6 +138,15 @@ def test_two_molecules_are_told_apart_and_not_made_three(mixture, tmp_path):
     assert np.mean(labels == np.repeat([1, 2], [140, 110])[result.found_poses().indices]) > 0.98
 
 
+def test_outliers_alone_may_be_left_when_the_rejected_picks_are_searched():
+    """A round on so few picks takes all that hold data."""
+    boxes = boxes_of(molecule(), 100)[0].copy()
+    boxes[50:] = np.random.default_rng(0).normal(0, boxes.std(), boxes[50:].shape)
+    boxes[-1] *= 30
+    summary = reconstruct(boxes, reference=molecule(), **SMALL).summary
+    assert (summary["n_outliers"], summary["n_particles"]) == (1, 50)
+
+
 def test_one_map_for_two_molecules_suggests_classes(mixture):
     assert "--classes 2" in said(reconstruct(mixture[1], **SMALL))
 
