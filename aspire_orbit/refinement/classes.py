@@ -154,7 +154,7 @@ def _among_rejected(trial: Trial, settled: Settled, seed: int, is_quick: bool) -
     most = MOST_PARTICLES // 2 if is_quick else MOST_PARTICLES
     positions, evidence = settled.last.positions, settled.last.posterior.evidence
     rest = np.setdiff1d(np.r_[trial.held_back, trial.positions[:most]], positions)
-    if pool.take(rest):  # Outliers may be all that the last round left.
+    if any(map(pool.take, rest[:, None])):  # Outliers may be all that the last round left.
         more = pool.expect(model, rest, _SHIFTS, trial.workers)
         positions, evidence = (
             np.r_[positions, more.positions],
