@@ -36,7 +36,7 @@ def accumulate(
     size, width = 4 * _LARGEST_TASK, basis.count
     task: Callable[[VolumeSource], Sums]
     task = partial(_sum_chunk, basis=basis, intensity=intensity, third=third)
-    if intensity is not None and source.kind == "images":
+    if intensity is not None and source.is_single_images:
         rows = ImageRows(basis)
         size, width, task = _LARGEST_TASK, rows.width, partial(rows.sums_of, intensity=intensity)
     elif intensity is not None:

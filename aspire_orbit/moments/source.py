@@ -79,7 +79,7 @@ class SecondMomentSource:
         if not 1 <= shard[0] <= shard[1]:
             raise InputError(f"there is no shard {shard[0]}/{shard[1]}: they count from 1")
         workers = Workers(threads, client, progress)
-        measurement, is_of_images = None, src.kind == "images"
+        measurement, is_of_images = None, src.is_single_images
         if is_of_images:
             if bispectrum or tilt_range is not None:
                 raise InputError(f"{src.name}: single images have no bispectrum and no tilt range")

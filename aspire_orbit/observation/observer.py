@@ -100,7 +100,7 @@ class Observer:
         """Batches of the source's particles in order, at waves shorter than `radius`."""
         radius = min(radius, source.L / 2)
         if self.measurement is None:
-            batches = (of_images if source.kind == "images" else of_tilts)(
+            batches = (of_images if source.is_single_images else of_tilts)(
                 source, self.spectrum, radius
             )
             if self.is_inverted:

@@ -41,7 +41,7 @@ class PassOptions:
         check_basis_limits(ell_max, shells)
         if ell_max < 2 or shells < 3:
             raise InputError("the moments need at least 3 shells and --ell-max 2 to fix a map")
-        if self.tilt_range is not None and source.kind == "images":
+        if self.tilt_range is not None and source.is_single_images:
             raise InputError(f"{source.name} holds single images: leave out --tilt-range")
         if self.tilt_range is not None and source.has_tilts:
             raise InputError(f"{source.name} has its own tilt angles: leave out --tilt-range")
@@ -136,7 +136,7 @@ class InputOptions:
 
 
 def check_same_boxes(source: VolumeSource, record: Record, name: str) -> None:
-    if record.is_of_images and source.kind != "images":
+    if record.is_of_images and not source.is_single_images:
         raise InputError(f"{name}: these moments are of single images, not of {source.name}")
     is_same = (record.basis.size, record.total_rows) == (source.L, source.total_rows)
     if not is_same or record.identity not in ("", source.identity()):

@@ -65,7 +65,7 @@ def search_notes(
 ) -> list[str]:
     """`reliable` has the verdict on each class. What an unreliable map suggests is left unsaid."""
     findings, found = refined.findings, []
-    if source.kind == "images":
+    if source.is_single_images:
         found.append("Single images cannot tell the hand: the map may be the mirror image.")
     if plan.poses == "keep":
         found.append(

@@ -41,7 +41,13 @@ class VolumeSource(ABC):
 
     name = "the boxes"
     kind = "boxes"
-    """Or "picks", "stacks" or "images"."""
+    """Or "picks", "stacks" or "images": a label for the summary. Code asks the flags below."""
+    is_picks = False
+    """Whether the boxes are extracted from tomograms as they are read."""
+    is_tilt_series = False
+    """Whether each particle is a series of 2-D tilt images."""
+    is_single_images = False
+    """Whether each particle is one 2-D image, as in single-particle analysis."""
     has_transfer = False
     premultiplied = False
     transfer_layout: str | None = None
@@ -133,7 +139,12 @@ class VolumeSource(ABC):
     @property
     def has_tilts(self) -> bool:
         """Whether the particles are images, from which the boxes are only a sum."""
-        return self.kind in ("stacks", "images")
+        return self.is_tilt_series or self.is_single_images
+
+    @property
+    def is_extracted_boxes(self) -> bool:
+        """Whether the particles came as 3-D boxes, and not as images or coordinates."""
+        return not (self.has_tilts or self.is_picks)
 
     def tilt_spectra(self, position: int) -> TiltSpectra:
         """Those of one particle, if the source `has_tilts`."""

@@ -136,7 +136,7 @@ def _same_places(source: VolumeSource, positions: np.ndarray, workers: Workers) 
         return {}
     near, places = _near(source), facts.positions[positions] / source.pixel_size
     # Placeholders, such as zeros or row numbers, lie on one line. Picks were cut where they say.
-    if source.kind != "picks" and np.linalg.eigvalsh(np.cov(places.T))[1] < near**2:
+    if not source.is_picks and np.linalg.eigvalsh(np.cov(places.T))[1] < near**2:
         return {}
     points = np.c_[places, 2 * near * facts.tomograms[positions]]
     tree = KDTree(np.unique(points, axis=0))  # Many equal points make a tree slow.
@@ -150,11 +150,11 @@ def _same_places(source: VolumeSource, positions: np.ndarray, workers: Workers) 
             group = np.sort(tree.query_ball_point(tree.data[first], near))
             group = group[is_open[group]]
             is_open[group] = False
-            if len(group) <= _CROWD or source.kind == "picks":
+            if len(group) <= _CROWD or source.is_picks:
                 original, *copies = positions[suspects[group]].tolist()
                 found |= dict.fromkeys(copies, original)
     is_turned = isinstance(source, SubtomogramSource) and source.particles.turned
-    if source.kind != "boxes" or is_turned:
+    if not source.is_extracted_boxes or is_turned:
         return found
     # A list of boxes may not say which tomogram each is from, or in what unit its coordinates are.
     verdicts = workers.map(_share_noise, (source[[*pair]] for pair in found.items()))

@@ -13,6 +13,10 @@ from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.defocus_hand import DefocusHand
 from aspire_orbit.source.rings import ring_warnings
 from aspire_orbit.source.tilts import TiltSpectra, summed_boxes, summed_transfer
+from aspire_orbit.storage.picks.pick_list import PickList
+from aspire_orbit.storage.tilts.image_list import ImageList
+from aspire_orbit.storage.tilts.series_list import SeriesList
+from aspire_orbit.storage.tilts.stack_list import StackList
 
 _HAND_SAMPLE = 80  # Particles on which the defocus hand is tested.
 _WIDEST_ANGSTROM = (640.0, 1600.0)  # Trial boxes: the second is for what fills the first.
@@ -54,6 +58,9 @@ class SubtomogramSource(VolumeSource):
         )
         super().__init__(particles.total_rows, particles.size, particles.pixel_size, np.float32)
         self.rows, self.kind, self.skip_bad = particles.rows, particles.kind, skip_bad
+        self.is_picks = isinstance(particles, PickList)
+        self.is_tilt_series = isinstance(particles, StackList | SeriesList)
+        self.is_single_images = isinstance(particles, ImageList)
         self.halves = self.halves[self.rows] if particles.halves is None else particles.halves
         self.name = str(path) if isinstance(path, str | PathLike) else particles.name
         self.has_transfer = particles.has_transfer or self.has_tilts
@@ -61,11 +68,11 @@ class SubtomogramSource(VolumeSource):
         self.transfer_layout = particles.transfer_layout
         if self.has_tilts and pixel_size is not None:
             particles.warnings += ring_warnings(self._readable_tilts(), pixel_size)
-        if self.kind == "stacks":
+        if self.is_tilt_series:
             self.defocus_hand = DefocusHand.of(self._readable_tilts(), particles.pixel_size)
-        if self.kind == "picks" and box is None:
+        if self.is_picks and box is None:
             self._cut_at(self._natural_box())
-        if self.kind in ("picks", "images"):
+        if self.is_picks or self.is_single_images:
             self.contrast = self.extent().sign
 
     @property

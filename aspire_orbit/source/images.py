@@ -47,6 +47,7 @@ class AspireImages(VolumeSource):
     """
 
     kind = "images"
+    is_single_images = True
     has_transfer = True
 
     def __init__(self, images: Any, pixel_size: float | None = None, skip_bad: bool = False):
