@@ -10,15 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from aspire_orbit.abinitio.image_method import Alternating, method_for
+from aspire_orbit.abinitio.image_method import method_for
 from aspire_orbit.abinitio.reconstructors import RECONSTRUCTORS
 from aspire_orbit.checkpoint import digest, stored_version
 from aspire_orbit.moments.source import SecondMomentSource
 from aspire_orbit.pipeline.inputs import PassOptions
 from aspire_orbit.pipeline.notes import input_notes, rejections, search_notes
 from aspire_orbit.pipeline.result import Reconstruction
-from aspire_orbit.pipeline.solving import from_image_moments, from_moments, from_poses
-from aspire_orbit.pipeline.summary import summarise, summarise_poses
+from aspire_orbit.pipeline.solving import Solved, from_moments, from_poses
+from aspire_orbit.pipeline.summarising import summarise_refinement, summarise_results
+from aspire_orbit.pipeline.summary import Provenance, Summary
 from aspire_orbit.refinement.driver import CHECKPOINT_VERSION, Refinement
 from aspire_orbit.refinement.first_map import FirstMap
 from aspire_orbit.refinement.plan import Plan
@@ -62,8 +63,11 @@ class Job:
             *self.plan.describe(),
         )
 
-    def run(self, workers: Workers, checkpoints: Path | None) -> Reconstruction:
-        """Takes the moments, solves, refines and judges. It writes nothing but `checkpoints`."""
+    def run(self, workers: Workers, checkpoints: Path | None) -> tuple[Reconstruction, Summary]:
+        """Takes the moments, solves, refines and judges. It writes nothing but `checkpoints`.
+
+        The result holds the summary as a dict.
+        """
         source, moments = self.source, self.stored or self._pass(workers, checkpoints)
         core = moments.core
         method = method_for(core.record, RECONSTRUCTORS[self.method].core)
@@ -71,7 +75,7 @@ class Job:
             copies = Copies() if source is None else find_copies(source, workers)
         poses_file = checkpoints and checkpoints / "poses.npz"
         is_outdated = poses_file and (stored_version(poses_file) or np.inf) < CHECKPOINT_VERSION
-        refiner, skipped, rejected = None, core.record.sums.skipped, {}
+        refiner, skipped = None, core.record.sums.skipped
         with single_threaded_blas(), timed(self.timings, "solve"):
             if self.refine and source is not None and core.measurement is not None:
                 first = FirstMap(core, method)
@@ -81,38 +85,41 @@ class Job:
                 )
                 solved = from_poses(refiner.core.result, core)
                 skipped = skipped + refiner.core.unreadable_transfers()
-            elif isinstance(method, Alternating):
-                solved = from_image_moments(method, core, self.plan, workers)
             else:
-                solved = from_moments(method, core, self.plan, workers)
+                symmetry, seed = self.plan.symmetries[0], self.plan.seed
+                solved = from_moments(method, core, symmetry, seed, workers)
         if refiner is None and source and len(copies.reasons) > _HARMLESS_COPIES * source.n:
-            doubted = [replace(each, doubts=[*each.doubts, _COPIED]) for each in solved.classes]
-            solved = replace(solved, classes=doubted)
-        with single_threaded_blas(), timed(self.timings, "validate"):
-            summary = summarise(solved, core)
-        summary["warnings"] += input_notes(source, core.record, skipped, refiner is not None)
-        summary["warnings"] += filter(None, [copies.note])
+            solved = _with_doubt(solved, _COPIED)
+
+        notes = input_notes(source, core.record, skipped, refiner is not None)
+        notes += filter(None, [copies.note])
+        refinement, rejected = None, {}
         if refiner:
             found, reliable = refiner.core.result, [not each.doubts for each in solved.classes]
             rejected = rejections(refiner.src, found, dict(refiner.core.excluded), any(reliable))
-            summary |= summarise_poses(refiner.src, found, rejected)
-            summary["warnings"] += search_notes(refiner.src, refiner.core.plan, found, reliable)
-            summary["warnings"] += [_OLD_ROUNDS] * bool(is_outdated)
-        summary["warnings"] += filter(None, [core.record.describe_missing()])
-        summary |= {
-            "skipped": skipped,
-            "method": method.name,
-            "poses": self.plan.poses,
-            "input": source and source.name,
-            "input_kind": source and source.kind,
-            "command": self.command,
-            "seed": self.plan.seed,
-            "versions": _versions(),
-            "seconds": self.timings,
-        }
+            refinement = summarise_refinement(refiner.src, found, rejected)
+            notes += search_notes(refiner.src, refiner.core.plan, found, reliable)
+            notes += [_OLD_ROUNDS] * bool(is_outdated)
+        notes += filter(None, [core.record.describe_missing()])
+        with single_threaded_blas(), timed(self.timings, "validate"):
+            results = summarise_results(solved, core, refinement, notes, skipped)
+        summary = Summary(results, self._provenance(method.name))
         maps = np.array([each.maps for each in solved.classes], np.float32)
-        return Reconstruction(
-            summary, moments, solved.distribution, refiner, maps, solved.mask, rejected
+        result = Reconstruction(
+            summary.as_dict(), moments, solved.distribution, refiner, maps, solved.mask, rejected
+        )
+        return result, summary
+
+    def _provenance(self, method: str) -> Provenance:
+        return Provenance(
+            method=method,
+            poses=self.plan.poses,
+            input=self.source.name if self.source else None,
+            input_kind=self.source.kind if self.source else None,
+            command=self.command,
+            seed=self.plan.seed,
+            versions=_versions(),
+            seconds=dict(self.timings),
         )
 
     def _pass(self, workers: Workers, checkpoints: Path | None) -> SecondMomentSource:
@@ -128,6 +135,11 @@ def timed(timings: dict[str, float], stage: str) -> Iterator[None]:
     started = time.perf_counter()
     yield
     timings[stage] = round(time.perf_counter() - started, 2)
+
+
+def _with_doubt(solved: Solved, doubt: str) -> Solved:
+    classes = [replace(each, doubts=[*each.doubts, doubt]) for each in solved.classes]
+    return replace(solved, classes=classes)
 
 
 def _versions() -> dict[str, str]:

@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from aspire_orbit.moments.source import SecondMomentSource
 from aspire_orbit.pipeline.inputs import PathName
 from aspire_orbit.pipeline.job import Job
 from aspire_orbit.pipeline.result import Reconstruction
+from aspire_orbit.pipeline.summary import Summary
 from aspire_orbit.refinement.plan import MOST_CLASSES
 from aspire_orbit.report.page import ReportData, write_report
 from aspire_orbit.report.written_list import WrittenList
@@ -37,6 +39,10 @@ NAMES = (
 """Those of every refined run. `summary.json` is last, so a folder that holds it is whole."""
 _STACK_NAMES = ("optimisation_set.star", "tomograms.star")
 _CHECKPOINTS = ".checkpoint"
+_DARK_FILES = (
+    "particles.star names the files as they are, with dark protein, while the map is "
+    "inverted. Invert the particles before going on in RELION."
+)
 
 
 def class_names(number: int) -> tuple[str, ...]:
@@ -55,10 +61,10 @@ def run_into(
             result = _read(folder)
         else:
             storage.refuse_existing([folder / name for name in _written_names(job)], overwrite)
-            result = job.run(workers, checkpoints)
+            result, summary = job.run(workers, checkpoints)
             results.begin()
             try:
-                _write(result, job, results.staging, folder)
+                result = _write(result, summary, job, results.staging, folder)
             except OSError:
                 results.close()  # Gives a full disk its room back.
                 raise
@@ -78,7 +84,7 @@ def _remove_checkpoints(folder: Path) -> None:
 
 
 def _written_names(job: Job) -> list[str]:
-    names = [*_STACK_NAMES] if job.source and job.source.kind == "stacks" and job.refine else []
+    names = [*_STACK_NAMES] if job.source and job.source.is_tilt_series and job.refine else []
     for number in range(1, job.plan.classes + 1) if job.plan.classes > 1 else ():
         names += class_names(number)
     return [*names, *NAMES]
@@ -105,9 +111,14 @@ def _result_folder(
     return storage.ResultFolder(folder, [*stale, *written])
 
 
-def _write(result: Reconstruction, job: Job, staging: Path, folder: Path) -> None:
-    """Writes every output into `staging`. Paths inside them are meant for `folder`."""
-    moments, summary, source = result.moments, result.summary, job.source
+def _write(
+    result: Reconstruction, summary: Summary, job: Job, staging: Path, folder: Path
+) -> Reconstruction:
+    """Writes every output into `staging`. Paths inside them are meant for `folder`.
+
+    Returns the result with the warnings on the written particle list added to its summary.
+    """
+    moments, source = result.moments, job.source
     maps = {"mask.mrc": result.mask, **dict(zip(MAP_NAMES, result.maps[0], strict=True))}
     for number, triple in enumerate(result.maps if job.plan.classes > 1 else (), 1):
         maps |= zip(class_names(number), triple, strict=True)
@@ -117,20 +128,15 @@ def _write(result: Reconstruction, job: Job, staging: Path, folder: Path) -> Non
     result.distribution.save(staging / "distribution.npz")
     measurement, written = moments.core.measurement, None
     if isinstance(source, SubtomogramSource) and (poses := result.found_poses()):
-        summary["warnings"] += source.particles.write_results(
-            staging, poses, result.rejected, folder
-        )
+        warnings = source.particles.write_results(staging, poses, result.rejected, folder)
         is_inverted = bool(measurement and measurement.intensity.spread < 0) != (
             source.contrast < 0
         )
         written = WrittenList.of(source.particles, is_inverted)
-        if written.is_dark:
-            summary["warnings"].append(
-                "particles.star names the files as they are, with dark protein, while the map is "
-                "inverted. Invert the particles before going on in RELION."
-            )
+        summary = summary.with_warnings([*warnings, _DARK_FILES] if written.is_dark else warnings)
+    result = replace(result, summary=summary.as_dict())
     report = ReportData(
-        summary,
+        result.summary,
         result.maps[:, 0],
         None if source is None else _raw_box(source),
         result.distribution,
@@ -140,7 +146,8 @@ def _write(result: Reconstruction, job: Job, staging: Path, folder: Path) -> Non
     )
     write_report(staging / "report.html", report)
     with storage.atomic_write(staging / "summary.json") as file:
-        file.write(json.dumps(summary, indent=1, allow_nan=False).encode() + b"\n")
+        file.write(json.dumps(result.summary, indent=1, allow_nan=False).encode() + b"\n")
+    return result
 
 
 def _read(folder: Path) -> Reconstruction:

@@ -97,7 +97,8 @@ def reconstruct(
     paths = [each for each in (particles, moments, *given) if isinstance(each, str | PathLike)]
     with connected(client, threads, progress) as workers, _failures_named(source):
         if output is None:
-            return job.run(workers, None)
+            result, _ = job.run(workers, None)
+            return result
         return run_into(
             job, Path(output), [each for each in paths if Path(each).is_file()], overwrite, workers
         )

@@ -1,119 +1,157 @@
-"""`summary.json`: the verdict and every figure behind it."""
+"""The layout of `summary.json`. Each field is a key, in this order; `summarising` fills them."""
 
-from collections import Counter
-from typing import Any
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from typing import Any, Self
 
-import numpy as np
-
-from aspire_orbit.moments.debiasing import Moments
-from aspire_orbit.observation.measurement import Measurement
-from aspire_orbit.pipeline.solving import Judged, Solved
-from aspire_orbit.refinement.result import KEPT_ABOVE, Refined
-from aspire_orbit.source.base import VolumeSource
-from aspire_orbit.validation.comparison import FSC_THRESHOLD, last_shell
-
-_BINS = 40  # Of the histogram of scores.
+# Marks a field whose own fields are written in its place. If it is None, they are left out.
+_INLINE = {"inline": True}
 
 
-def summarise(solved: Solved, moments: Moments) -> dict[str, Any]:
-    """The entries of every run. The verdict and the curve are those of the first class."""
-    basis, record, conditions = moments.basis, moments.record, solved.bands.conditions
-    side = record.pixel_size and record.pixel_size * basis.size
-    classes = [_describe_class(each, side) for each in solved.classes]
-    first = classes[0]
-    others = [
-        f"Class {k}: {text}" for k, each in enumerate(classes[1:], 2) for text in each["warnings"]
-    ]
-    return {
-        "reliable": first["reliable"],
-        "warnings": first["warnings"] + others + solved.notes,
-        "resolution_angstrom": first["resolution_angstrom"],
-        "expected_correlation": first["expected_correlation"],
-        "n_particles": moments.n,
-        "n_outliers": record.sums.outliers,
-        "box_size": basis.size,
-        "pixel_size": record.pixel_size,
-        "noise_variance": record.estimated_noise_variance(),
-        "symmetry": first["symmetry"],
-        "ell_max": basis.ell_max,
-        "shells": basis.shells,
-        "diameter_angstrom": record.pixel_size and record.pixel_size * solved.diameter,
-        "fsc": first["fsc"],
-        "band_agreement": solved.bands.agreement.tolist(),
-        "condition_numbers": {name: numbers.tolist() for name, numbers in conditions.items()},
-        "non_uniformity": solved.distribution.non_uniformity,
-        "in_plane_uniform": solved.distribution.is_in_plane_uniform,
-        "measurement": record.measurement and _describe_measurement(record.measurement),
-        "classes": classes,
-        "refined": False,
-        "refinement": None,
-    }
+@dataclass(frozen=True, kw_only=True)
+class RefinedClassFigures:
+    """What only a refinement measures of a class. None where a test was not made."""
+
+    starts_agree: float | None
+    held_back_score: float | None
+    beyond_search_score: float
+    measured_share: float
+    """Of the directions in Fourier space."""
+    suggested_symmetry: str | None
+    reference: int | None
+    """The reference that the class started from, counted from 1."""
+    priors: dict[str, float] | None
+    """How the list's angular priors fit, if they were used."""
 
 
-def summarise_poses(
-    source: VolumeSource, refined: Refined, rejected: dict[int, str]
-) -> dict[str, Any]:
-    """The entries that a refinement adds or replaces."""
-    findings, facts, pixel = refined.findings, source.facts, source.pixel_size
-    is_kept = np.ones(source.n, bool)
-    is_kept[[*rejected]] = False
-    picks, kept = (np.bincount(facts.tomograms, each) for each in (None, is_kept))
-    scores = refined.poses.scores[np.isfinite(refined.poses.scores)]
-    limits = np.quantile(scores, [0.01, 0.99]) if len(scores) else np.zeros(2)
-    counts, edges = np.histogram(scores.clip(*limits), _BINS)
-    return {
-        "n_particles": int(is_kept.sum()),
-        "refined": True,
-        "refinement": {
-            "winning_starts": [findings.winner] * 2,
-            "starts": findings.starts,
-            "rounds": findings.rounds,
-            "search_resolution_angstrom": pixel and pixel * source.L / refined.shared_radius,
-            "shift_spread_angstrom": pixel and pixel * refined.shift_sigma,
-            "rejected": dict(Counter(rejected.values())),
-            "scores": {
-                "edges": edges.tolist(),
-                "counts": counts.tolist(),
-                "cut": float(np.log(KEPT_ABOVE / (1 - KEPT_ABOVE))),
-            },
-            "tomograms": [
-                {
-                    "name": facts.tomogram_names[i],
-                    "picks": int(picks[i]),
-                    "kept": int(kept[i]),
-                    "mirrored": i in findings.mirrored_tomograms,
-                }
-                for i in np.flatnonzero(picks).tolist()
-            ],
-        },
-    }
+@dataclass(frozen=True, kw_only=True)
+class ClassSummary:
+    reliable: bool
+    warnings: list[str]
+    n_particles: int
+    resolution_angstrom: float | None
+    """None if the map is not reliable, or the pixel size is unknown."""
+    expected_correlation: float
+    symmetry: str
+    fsc: list[float]
+    figures: RefinedClassFigures | None = field(metadata=_INLINE)
 
 
-def _describe_class(judged: Judged, side: float | None) -> dict[str, Any]:
-    """An entry of `classes`. `side` is the box's in Å, if it is known."""
-    resolution = side and side / last_shell(judged.fsc, FSC_THRESHOLD)
-    return {
-        "reliable": not judged.doubts,
-        "warnings": judged.doubts,
-        "n_particles": judged.n,
-        "resolution_angstrom": None if judged.doubts else resolution,
-        "expected_correlation": judged.expected_correlation,
-        "symmetry": judged.symmetry,
-        "fsc": judged.fsc.tolist(),
-        **judged.figures,
-    }
+@dataclass(frozen=True, kw_only=True)
+class MeasurementSummary:
+    """The missing wedge, the mask, the contrast and the noise spectrum of the particles."""
+
+    transfer_from: str
+    missing_share: float
+    largest_tilt_degrees: float | None
+    masked: bool
+    dark_protein: bool
+    inverted: bool
+    noise_spectrum: list[float]
+    noise_spectrum_step: float
 
 
-def _describe_measurement(measurement: Measurement) -> dict[str, Any]:
-    """The entry `measurement`: the wedge, the mask, the contrast and the noise spectrum."""
-    wedge = measurement.wedge
-    return {
-        "transfer_from": measurement.transfer_origin,
-        "missing_share": measurement.missing_share,
-        "largest_tilt_degrees": wedge and float(np.degrees(wedge.half_range)),
-        "masked": bool(len(measurement.noise.envelope)),
-        "dark_protein": measurement.is_dark,
-        "inverted": measurement.intensity.spread < 0,
-        "noise_spectrum": (measurement.noise.spectrum * measurement.intensity.spread**2).tolist(),
-        "noise_spectrum_step": 1 / measurement.crop.window,
-    }
+@dataclass(frozen=True, kw_only=True)
+class ScoreHistogram:
+    """Of the log odds that a pick is a particle."""
+
+    edges: list[float]
+    counts: list[int]
+    cut: float
+    """Picks that score less are junk."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class TomogramSummary:
+    name: str
+    picks: int
+    kept: int
+    mirrored: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class RefinementSummary:
+    winning_starts: list[str]
+    """One for each half set."""
+    starts: list[dict[str, Any]]
+    rounds: list[dict[str, float]]
+    search_resolution_angstrom: float | None
+    shift_spread_angstrom: float | None
+    rejected: dict[str, int]
+    """The number of picks, by reason."""
+    scores: ScoreHistogram
+    tomograms: list[TomogramSummary]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Results:
+    """What the run found. The verdict, the symmetry and the FSC are those of the largest class."""
+
+    reliable: bool
+    warnings: list[str]
+    resolution_angstrom: float | None
+    expected_correlation: float
+    n_particles: int
+    n_outliers: int
+    box_size: int
+    pixel_size: float | None
+    noise_variance: float | None
+    symmetry: str
+    ell_max: int
+    shells: int
+    diameter_angstrom: float | None
+    fsc: list[float]
+    band_agreement: list[float]
+    condition_numbers: dict[str, list[float]]
+    non_uniformity: float
+    in_plane_uniform: bool
+    measurement: MeasurementSummary | None
+    classes: list[ClassSummary]
+    refined: bool
+    refinement: RefinementSummary | None
+    skipped: list[str]
+    """Why each unreadable particle was skipped."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Provenance:
+    """How the run was made."""
+
+    method: str
+    poses: str
+    input: str | None
+    input_kind: str | None
+    command: str | None
+    seed: int
+    versions: dict[str, str]
+    seconds: dict[str, float]
+    """Wall time, by stage."""
+
+
+@dataclass(frozen=True)
+class Summary:
+    """All of `summary.json`."""
+
+    results: Results = field(metadata=_INLINE)
+    provenance: Provenance = field(metadata=_INLINE)
+
+    def with_warnings(self, more: list[str]) -> Self:
+        warnings = [*self.results.warnings, *more]
+        return replace(self, results=replace(self.results, warnings=warnings))
+
+    def as_dict(self) -> dict[str, Any]:
+        """New dicts and lists, as users, the report and the JSON file get them."""
+        return _plain(self)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_plain(each) for each in value]
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if not is_dataclass(value):
+        return value
+    entries: dict[str, Any] = {}
+    for each in fields(value):
+        entry = _plain(getattr(value, each.name))
+        entries |= (entry or {}) if each.metadata.get("inline") else {each.name: entry}
+    return entries

@@ -1,4 +1,4 @@
-"""What the summary says of a map band by band."""
+"""Half-map correlation and condition numbers, for each spherical-harmonic band."""
 
 from dataclasses import dataclass
 
@@ -20,6 +20,14 @@ class BandFigures:
     agreement: np.ndarray
     """The correlation of the half maps."""
     conditions: dict[str, np.ndarray]
+
+    @classmethod
+    def of_maps(cls, moments: Moments, maps: np.ndarray, distribution: Bands) -> "BandFigures":
+        """From a map and its half maps, `(3, L, L, L)` on the input's grey scale."""
+        signals = [moments.basis.signal_of(each / moments.unit) for each in maps]
+        if moments.record.is_of_images:
+            return cls.of_images(moments, signals, distribution)
+        return cls.of_boxes(WhitenedMoments(moments.estimates()), signals)
 
     @classmethod
     def of_boxes(cls, moments: WhitenedMoments, signals: list[np.ndarray]) -> "BandFigures":

@@ -1,0 +1,136 @@
+"""Fills the summary from the maps, the moments and the poses."""
+
+from collections import Counter
+
+import numpy as np
+
+from aspire_orbit.moments.debiasing import Moments
+from aspire_orbit.observation.measurement import Measurement
+from aspire_orbit.pipeline.solving import Judged, Solved
+from aspire_orbit.pipeline.summary import (
+    ClassSummary,
+    MeasurementSummary,
+    RefinementSummary,
+    Results,
+    ScoreHistogram,
+    TomogramSummary,
+)
+from aspire_orbit.refinement.result import KEPT_ABOVE, Refined
+from aspire_orbit.source.base import VolumeSource
+from aspire_orbit.validation.comparison import FSC_THRESHOLD, last_shell
+
+_BINS = 40  # Of the histogram of scores.
+
+
+def summarise_results(
+    solved: Solved,
+    moments: Moments,
+    refinement: RefinementSummary | None,
+    notes: list[str],
+    skipped: list[str],
+) -> Results:
+    """`notes` are listed after the warnings on the maps."""
+    basis, record, conditions = moments.basis, moments.record, solved.bands.conditions
+    side = record.pixel_size and record.pixel_size * basis.size
+    classes = [_summarise_class(each, side) for each in solved.classes]
+    first = classes[0]
+    others = [
+        f"Class {k}: {text}" for k, each in enumerate(classes[1:], 2) for text in each.warnings
+    ]
+    return Results(
+        reliable=first.reliable,
+        warnings=[*first.warnings, *others, *solved.notes, *notes],
+        resolution_angstrom=first.resolution_angstrom,
+        expected_correlation=first.expected_correlation,
+        n_particles=sum(each.kept for each in refinement.tomograms) if refinement else moments.n,
+        n_outliers=record.sums.outliers,
+        box_size=basis.size,
+        pixel_size=record.pixel_size,
+        noise_variance=record.estimated_noise_variance(),
+        symmetry=first.symmetry,
+        ell_max=basis.ell_max,
+        shells=basis.shells,
+        diameter_angstrom=record.pixel_size and record.pixel_size * solved.diameter,
+        fsc=first.fsc,
+        band_agreement=solved.bands.agreement.tolist(),
+        condition_numbers={name: numbers.tolist() for name, numbers in conditions.items()},
+        non_uniformity=solved.distribution.non_uniformity,
+        in_plane_uniform=solved.distribution.is_in_plane_uniform,
+        measurement=_summarise_measurement(record.measurement) if record.measurement else None,
+        classes=classes,
+        refined=refinement is not None,
+        refinement=refinement,
+        skipped=skipped,
+    )
+
+
+def summarise_refinement(
+    source: VolumeSource, refined: Refined, rejected: dict[int, str]
+) -> RefinementSummary:
+    """`rejected` has, by position in the source, why a particle was left out."""
+    findings, pixel = refined.findings, source.pixel_size
+    return RefinementSummary(
+        winning_starts=[findings.winner] * 2,
+        starts=findings.starts,
+        rounds=findings.rounds,
+        search_resolution_angstrom=pixel and pixel * source.L / refined.shared_radius,
+        shift_spread_angstrom=pixel and pixel * refined.shift_sigma,
+        rejected=dict(Counter(rejected.values())),
+        scores=_score_histogram(refined.poses.scores),
+        tomograms=_summarise_tomograms(source, rejected, findings.mirrored_tomograms),
+    )
+
+
+def _score_histogram(scores: np.ndarray) -> ScoreHistogram:
+    scores = scores[np.isfinite(scores)]
+    limits = np.quantile(scores, [0.01, 0.99]) if len(scores) else np.zeros(2)
+    counts, edges = np.histogram(scores.clip(*limits), _BINS)
+    cut = float(np.log(KEPT_ABOVE / (1 - KEPT_ABOVE)))
+    return ScoreHistogram(edges=edges.tolist(), counts=counts.tolist(), cut=cut)
+
+
+def _summarise_tomograms(
+    source: VolumeSource, rejected: dict[int, str], mirrored: list[int]
+) -> list[TomogramSummary]:
+    """Every particle is counted in one: input without tomograms has a single unnamed one."""
+    facts, is_kept = source.facts, np.ones(source.n, bool)
+    is_kept[[*rejected]] = False
+    picks, kept = (np.bincount(facts.tomograms, each) for each in (None, is_kept))
+    return [
+        TomogramSummary(
+            name=facts.tomogram_names[i],
+            picks=int(picks[i]),
+            kept=int(kept[i]),
+            mirrored=i in mirrored,
+        )
+        for i in np.flatnonzero(picks).tolist()
+    ]
+
+
+def _summarise_class(judged: Judged, side: float | None) -> ClassSummary:
+    """`side` is the box's in Å, if it is known."""
+    resolution = side and side / last_shell(judged.fsc, FSC_THRESHOLD)
+    return ClassSummary(
+        reliable=not judged.doubts,
+        warnings=judged.doubts,
+        n_particles=judged.n,
+        resolution_angstrom=None if judged.doubts else resolution,
+        expected_correlation=judged.expected_correlation,
+        symmetry=judged.symmetry,
+        fsc=judged.fsc.tolist(),
+        figures=judged.figures,
+    )
+
+
+def _summarise_measurement(measurement: Measurement) -> MeasurementSummary:
+    wedge = measurement.wedge
+    return MeasurementSummary(
+        transfer_from=measurement.transfer_origin,
+        missing_share=measurement.missing_share,
+        largest_tilt_degrees=float(np.degrees(wedge.half_range)) if wedge else None,
+        masked=bool(len(measurement.noise.envelope)),
+        dark_protein=measurement.is_dark,
+        inverted=measurement.intensity.spread < 0,
+        noise_spectrum=(measurement.noise.spectrum * measurement.intensity.spread**2).tolist(),
+        noise_spectrum_step=1 / measurement.crop.window,
+    )
