@@ -25,8 +25,8 @@ def _z_to_y(band: int) -> np.ndarray:
     return ((vectors * np.exp(0.5j * np.pi * np.rint(values))) @ vectors.conj().T).real
 
 
-def euler_angles(rotations: np.ndarray) -> np.ndarray:
-    """`(3, n)` intrinsic ZYZ angles of `(n, 3, 3)` matrices, exact at the poles too."""
+def zyz_radians(rotations: np.ndarray) -> np.ndarray:
+    """`(3, n)` radians a, b, c of `(n, 3, 3)` matrices Rz(a) Ry(b) Rz(c), exact at the poles."""
     g = np.asarray(rotations, float)
     tilt = np.arctan2(np.hypot(g[:, 0, 2], g[:, 1, 2]), g[:, 2, 2])
     first = np.arctan2(g[:, 1, 2], g[:, 0, 2])
@@ -38,7 +38,7 @@ def euler_angles(rotations: np.ndarray) -> np.ndarray:
 
 def quaternions(rotations: np.ndarray) -> np.ndarray:
     """`(..., 4)` float32 in SciPy's order, from `(..., 3, 3)` matrices, which it does not check."""
-    first, tilt, last = euler_angles(rotations.reshape(-1, 3, 3)) / 2
+    first, tilt, last = zyz_radians(rotations.reshape(-1, 3, 3)) / 2
     across = np.sin(tilt) * np.exp(1j * (first - last))
     along = np.cos(tilt) * np.exp(1j * (first + last))
     parts = -across.imag, across.real, along.imag, along.real
@@ -51,7 +51,7 @@ def rotate_bands(bands: Bands, rotations: np.ndarray) -> list[np.ndarray]:
     `D` is three turns about z around one fixed matrix a band, so it is never built.
     """
     ell_max, dtype = len(bands) - 1, bands[0].dtype
-    phase = (euler_angles(rotations)[:, None] * orders(ell_max)[:, None]).astype(dtype)[:, :, None]
+    phase = (zyz_radians(rotations)[:, None] * orders(ell_max)[:, None]).astype(dtype)[:, :, None]
     cos, sin = np.cos(phase), np.sin(phase)
     rotated = []
     for band, values in enumerate(bands):
@@ -93,4 +93,4 @@ def mean_wigner_matrices(ell_max: int, rotations: np.ndarray) -> list[np.ndarray
 
 def relion_angles(rotations: np.ndarray) -> np.ndarray:
     """`(n, 3)` rot, tilt and psi in degrees, of rotations that take the map to the particles."""
-    return np.degrees(euler_angles(rotations.swapaxes(1, 2)).T)
+    return np.degrees(zyz_radians(rotations.swapaxes(1, 2)).T)

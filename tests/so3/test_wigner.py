@@ -8,11 +8,11 @@ from scipy.spatial.transform import Rotation
 
 from aspire_orbit.so3.harmonics import real_harmonics, sphere_quadrature
 from aspire_orbit.so3.wigner import (
-    euler_angles,
     quaternions,
     relion_angles,
     rotate,
     wigner_matrices,
+    zyz_radians,
 )
 
 angles = st.one_of(st.floats(-7, 7), st.sampled_from([0, np.pi, 1e-9, np.pi - 1e-9]))
@@ -45,7 +45,7 @@ def test_rotating_coefficients_rotates_the_function_up_to_band_40(first, tilt, l
 @given(angles, angles, angles)
 def test_euler_angles_give_the_rotation_back(first, tilt, last):
     rotation = Rotation.from_euler("ZYZ", [[first, tilt, last]]).as_matrix()
-    again = Rotation.from_euler("ZYZ", euler_angles(rotation).T).as_matrix()
+    again = Rotation.from_euler("ZYZ", zyz_radians(rotation).T).as_matrix()
     np.testing.assert_allclose(again, rotation, atol=1e-12)
 
 

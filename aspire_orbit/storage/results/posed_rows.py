@@ -8,7 +8,7 @@ from aspire_orbit.storage.lists.listing import Source
 from aspire_orbit.storage.results.found_poses import FoundPoses
 from aspire_orbit.storage.results.relion_output import Columns, relion_tables
 from aspire_orbit.storage.star import labels
-from aspire_orbit.storage.star.poses import euler_angles, turned
+from aspire_orbit.storage.star.poses import relion_angles_deg, turned
 from aspire_orbit.storage.star.writer import OutputTable
 
 # RELION centres its local searches on these where a list has them, whatever its poses say.
@@ -32,7 +32,7 @@ def pose_columns(
     poses: FoundPoses, owners: np.ndarray, rotations: np.ndarray, origins: np.ndarray
 ) -> Columns:
     """RELION's columns for rows that belong to the poses `owners`. Origins may lack z."""
-    columns: Columns = dict(zip(labels.ANGLES, euler_angles(rotations).T, strict=True))
+    columns: Columns = dict(zip(labels.ANGLES, relion_angles_deg(rotations).T, strict=True))
     columns.update(zip(labels.ORIGINS, origins.T, strict=False))
     columns["rlnMaxValueProbDistribution"] = poses.confidence[owners]
     columns[labels.SUBSET] = poses.halves[owners] + 1

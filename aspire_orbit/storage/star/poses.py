@@ -34,13 +34,16 @@ def euler_matrices(angles_deg: np.ndarray) -> np.ndarray:
     return np.stack(entries, axis=1).reshape(-1, 3, 3)
 
 
-def euler_angles(matrices: np.ndarray) -> np.ndarray:
-    """(n, 3) rot, tilt and psi in degrees: the inverse of `euler_matrices`."""
+def relion_angles_deg(matrices: np.ndarray) -> np.ndarray:
+    """(n, 3) RELION's rot, tilt and psi in degrees: the inverse of `euler_matrices`."""
     if not len(matrices):
         return np.empty((0, 3))
     with python_warnings.catch_warnings():
         python_warnings.filterwarnings("ignore", "Gimbal lock")  # the rotation is still right
         return Rotation.from_matrix(np.array(matrices, float)).inv().as_euler("ZYZ", degrees=True)
+
+
+euler_angles = relion_angles_deg  # the name in earlier releases
 
 
 def turned(matrices: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
