@@ -50,6 +50,7 @@ def open_particles(
         path if is_path else "table", pixel_size, data_folder, skip_bad, tomograms, box
     )
     particles = _open(os.fspath(path) if is_path else path, options)
+    particles.check_complete()
     for option, is_idle in (
         ("--box", box not in (None, particles.size)),
         ("--tomograms", tomograms is not None and particles.kind in ("boxes", "images")),

@@ -9,6 +9,7 @@ import numpy as np
 from aspire_orbit.errors import InputError
 from aspire_orbit.storage.files.limits import MIN_BOX_SIZE
 from aspire_orbit.storage.files.streams import PathLike
+from aspire_orbit.storage.lists.accounting import name_rows
 from aspire_orbit.storage.lists.file_checks import MISSING, FileChecks
 from aspire_orbit.storage.lists.listing import FileColumn, Listing, Source, name_row
 from aspire_orbit.storage.lists.particle_list import SKIP_BAD, ParticleList
@@ -72,7 +73,14 @@ def leaving_out(
 ) -> _List:
     """A whole list less the rows that have `faults`, or other `reasons` to go."""
     gone = {**(reasons or {}), **{row: fault.reason for row, fault in faults.items()}}
-    particles.skipped = list(dict.fromkeys(faults[row].message for row in sorted(faults)))
+    sharing: dict[str, list[int]] = {}
+    for row in sorted(faults):
+        sharing.setdefault(faults[row].message, []).append(row)
+    # One lost tomogram is one message, which must still account for each of its rows.
+    particles.skipped = [
+        f"{message} Its {len(rows):,} rows are skipped: {name_rows(rows)}." if rows[1:] else message
+        for message, rows in sharing.items()
+    ]
     particles.left_out = dict(sorted(gone.items()))
     return particles.take(np.delete(particles.rows, list(gone))) if gone else particles
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aspire_orbit.storage.files.streams import PathLike
+from aspire_orbit.storage.lists.accounting import check_rows, check_written
 from aspire_orbit.storage.lists.facts import ParticleFacts
 from aspire_orbit.storage.lists.listing import FileColumn, Source, digest
 from aspire_orbit.storage.lists.tilts import Tilts
@@ -132,14 +133,29 @@ class ParticleList(ABC):
 
         `rejected` gives the reason for each index in this list. Paths in the files are those that
         hold once they are moved to `final_folder`. Returns warnings about going on in RELION.
+        Every particle must be in `poses` or in `rejected`, and every input row is written once.
         """
-        reasons = self.left_out | {self.rows.item(index): why for index, why in rejected.items()}
-        inputs = np.array(sorted(reasons), int)
-        rows, owners = self.table_rows(inputs)
-        words = [reasons[row] for row in inputs[owners].tolist()]
+        kept = np.asarray(poses.indices, int)
+        check_rows(self.name, self.n, kept, np.array([*rejected], int))
+        # A selection from the list still answers for all of its rows.
+        others = np.setdiff1d(np.arange(self.total_rows), self.rows)
+        reasons = dict.fromkeys(others.tolist(), "not selected") | self.left_out
+        chosen = [(self.rows.item(index), why) for index, why in rejected.items()]
+        gone = sorted([*reasons.items(), *chosen])
+        rows, owners = self.table_rows(np.array([row for row, _ in gone], int))
+        words = [gone[owner][1] for owner in owners.tolist()]
         tables = posed_rows.rejected_tables(self.whole_source(), rows, words)
-        write_star(Path(folder, "rejected.star"), tables)
-        return self._write(Path(folder, "particles.star"), poses)
+        left_out = write_star(Path(folder, "rejected.star"), tables)["particles"]
+        used = write_star(Path(folder, "particles.star"), self._tables(poses))["particles"]
+        # A selection may also name a row more than once.
+        repeats = len(self.table_rows(self.rows)[0]) - len(self.table_rows(np.unique(self.rows))[0])
+        check_written(self.name, self._listed_rows() + repeats, used, left_out)
+        return self._relion_warnings(poses)
+
+    def check_complete(self) -> None:
+        """Stop unless each row of the input is in this list or in `left_out`."""
+        left_out = self.table_rows(np.array([*self.left_out], int))[0]
+        check_rows(self.name, self._listed_rows(), self.table_rows(self.rows)[0], left_out)
 
     def results_table(self, poses: FoundPoses) -> Any:
         """The rows of `particles.star`, as a `pandas.DataFrame`."""
@@ -167,7 +183,8 @@ class ParticleList(ABC):
             np.asarray(halves),
             np.asarray(confidence),
         )
-        return self._write(path, poses)
+        write_star(path, self._tables(poses))
+        return self._relion_warnings(poses)
 
     def whole_source(self) -> Source:
         """The input's tables and files, which only the process that opened it has."""
@@ -193,9 +210,13 @@ class ParticleList(ABC):
         columns = posed_rows.pose_columns(poses, owners, *self.listed_poses(poses))
         return posed_rows.posed_tables(self.whole_source(), rows, columns, poses.keeps_frame)
 
-    def _write(self, path: PathLike, poses: FoundPoses) -> list[str]:
-        """Writes the list with these poses, and gives warnings on what RELION will make of it."""
-        write_star(path, self._tables(poses))
+    def _listed_rows(self) -> int:
+        """The rows of the input's table. A folder or a stack has one for each particle."""
+        star = self.whole_source().star
+        return star.listed_rows if star else self.total_rows
+
+    def _relion_warnings(self, poses: FoundPoses) -> list[str]:
+        """What RELION will make of the list with these poses."""
         source = self.whole_source()
         named = [c.paths for c in source.columns.values() if isinstance(c, FileColumn)]
         return [

@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import suppress
 
 import numpy as np
 
@@ -83,7 +84,10 @@ def list_folder(path: str) -> Listing:
     with faults_named(path):
         entries = _without_results(_visible(root))
         volumes = _volumes(entries)
-        if len(_particles(volumes)) < 2:
+        below = []
+        if len(_particles(volumes)) >= 2:
+            below = _folders_of_boxes(root, set(entries).difference(volumes))
+        else:
             _point_to_list(entries)
             folders = [name for name in entries if os.path.isdir(os.path.join(root, name))]
             volumes += _volumes(
@@ -103,7 +107,21 @@ def list_folder(path: str) -> Listing:
             f"{len(unused)} volumes in {path} are not used, because their names are not those of "
             f"particles or of their CTFs: {', '.join(unused[:3])}. To use them, give a STAR file."
         )
+    if below:
+        listing.warnings.append(
+            f"{path} has boxes of its own, so the volumes in its folders are not used: "
+            f"{', '.join(below[:3])}. To use them all, give a STAR file."
+        )
     return listing
+
+
+def _folders_of_boxes(root: str, names: set[str]) -> list[str]:
+    found = []
+    for name in sorted(names):
+        with suppress(OSError):  # a file, or a folder that may not be read
+            if _particles(_volumes(_without_results(_visible(os.path.join(root, name))))):
+                found.append(name)
+    return found
 
 
 def _visible(folder: str) -> list[str]:

@@ -27,6 +27,7 @@ class StarInput:
     name: str  # for messages; relative paths are looked for from here, as from a file
     tables: list[Table]
     particles: Table
+    listed_rows: int  # as the input has them, before any conversion or check
     optics: Table | None = None
     files: list[str] = field(default_factory=list)  # the list, and the set that led to it
     set_values: dict[str, str] = field(default_factory=dict)  # the set's other files, located
@@ -72,7 +73,9 @@ def read_input(given: Any, data_folder: PathLike | None) -> StarInput:
     with faults_named(name):
         particles = _particle_table(tables)
         optics = _optics_table([table for table in tables if table is not particles])
-    return StarInput(name, tables, particles, optics, files, set_values, warnings)
+    warnings += _unread_rows(name, tables, particles)
+    listed_rows = len(particles.rows)
+    return StarInput(name, tables, particles, listed_rows, optics, files, set_values, warnings)
 
 
 def read_set(
@@ -87,6 +90,22 @@ def read_set(
             (found,) = Locator(path, data_folder, warnings).locate([name])
             located[known.get(label.lower(), label)] = found
     return located
+
+
+def _unread_rows(name: str, tables: Sequence[Table], particles: Table) -> list[str]:
+    """Warnings on what looks like particles, but is not in the particle table."""
+    found = [
+        f"The {len(table.rows):,} picks in data_{table.block} of {name} are not used: the "
+        f"particles are those of data_{particles.block}. To use them, give them as a list."
+        for table in tables
+        if table is not particles and table.rows and any(label in table for label in _PICK_LABELS)
+    ]
+    if lines := particles.commented:
+        found.append(
+            f"{len(lines):,} lines of {name} look like rows but start with #, so they are "
+            f"comments. The first is line {lines[0]}. Quote a name that starts so."
+        )
+    return found
 
 
 def _lists(tables: Sequence[Table]) -> list[Table]:

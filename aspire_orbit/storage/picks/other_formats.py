@@ -10,17 +10,16 @@ import numpy as np
 
 from aspire_orbit.storage.files.streams import FileFault, uncompressed_name
 from aspire_orbit.storage.lists.star_input import STOPGAP_X, StarInput
+from aspire_orbit.storage.picks.text_table import TextTable, axis_columns, read_table
 from aspire_orbit.storage.star import labels
 from aspire_orbit.storage.star.table import table_of
-from aspire_orbit.storage.star.text_rows import fields, is_number, number, read_lines
+from aspire_orbit.storage.star.text_rows import number, read_lines
 
 _TEXT_SUFFIXES = (".txt", ".coords", ".xyz", ".csv", ".tsv", ".pos", ".dat")
-_STAR_SYNTAX = re.compile(r"_[a-z]|loop_", re.IGNORECASE)
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_STAR_SYNTAX = re.compile(r"_[a-z][\w-]*(\s+[^\s,;]+)?\s*$|loop_(\s|$)", re.IGNORECASE)
 _SCORE = "rlnAutopickFigureOfMerit"
 # From 1: tag; shifts; tdrot, tilt, narot; score; tomogram; class; coordinates.
 _DYNAMO_COLUMNS = (1, 4, 5, 6, 7, 8, 9, 10, 20, 22, 24, 25, 26)
-_AXIS_HEADING = re.compile(r"(?:_?rln)?(?:coord(?:inate)?|pos(?:ition)?)?[_ ]?([xyz])")
 _TOMOGRAM_HEADING = re.compile(r"(_?rln)?(tomo(gram)?|micrograph)[_ ]?(name|num|id)?")
 
 
@@ -87,8 +86,8 @@ def _from_stopgap(star: StarInput) -> Picks:
 
 def _from_dynamo(path: str) -> Picks:
     """The picks of a .tbl table, with their shifts added in."""
-    parsed, width = [], None
-    for line, found in _number_rows(path)[1]:
+    text, parsed, width = read_table(path), [], None
+    for line, found in text.rows:
         width = width or len(found)
         if len(found) != width or width < max(_DYNAMO_COLUMNS):
             raise FileFault(
@@ -101,58 +100,40 @@ def _from_dynamo(path: str) -> Picks:
     more: dict[str, Iterable[object]] = {_SCORE: scores, labels.CLASS: _whole(classes)}
     # Dynamo counts voxels from 1, and puts the middle of the first at 0.5.
     places, angles = table[:, 10:] + table[:, 1:4] - 0.5, [narot - 90, tilt, tdrot + 90]
-    return _converted(_input(path), _whole(tomograms), _whole(table[:, 0]), places, angles, more)
+    return _converted(
+        _input(path, text), _whole(tomograms), _whole(table[:, 0]), places, angles, more
+    )
 
 
 def _from_text(path: str) -> Picks:
     """The picks of a text file: x, y and z alone, or columns named in a first line."""
-    headings, rows = _number_rows(path)
-    is_named = bool(_axis_columns(headings))
-    columns = _axis_columns(headings) or [0, 1, 2]
-    named = [at for at, text in enumerate(headings) if _TOMOGRAM_HEADING.fullmatch(text)]
-    width = len(headings) if is_named else 3
+    text = read_table(path)
+    headings = text.headings
+    columns = axis_columns(headings) or [0, 1, 2]
+    named = [at for at, word in enumerate(headings) if _TOMOGRAM_HEADING.fullmatch(word)]
+    width = len(headings) or 3
     places, tomograms = [], []
-    for line, found in rows:
+    for line, found in text.rows:
         if len(found) != width:
             raise FileFault(
                 f"has {len(found)} values in line {line}, not {width}. Give x, y and z alone, or "
-                "name every column in a first line, as in: x y z score"
+                "name every column in a first line, as in: x y z score. "
+                "Put quotes around a name that holds the delimiter"
             )
         places.append([number(found[column], line) for column in columns])
-        tomograms.append(found[named[0]] if is_named and named else "")
+        tomograms.append(found[named[0]] if named else "")
+    if any(tomograms) and not all(tomograms):
+        line = text.rows[tomograms.index("")][0]
+        raise FileFault(f"names no tomogram in line {line}. Write its name in every row")
     tags = _whole(range(1, len(places) + 1))
     return _converted(
-        _input(path), tomograms if any(tomograms) else None, tags, np.array(places), [], {}
+        _input(path, text), tomograms if any(tomograms) else None, tags, np.array(places), [], {}
     )
 
 
-def _axis_columns(headings: list[str]) -> list[int]:
-    """The columns of x, y and z. Empty unless `headings` name each once."""
-    axes = [axis[1] if (axis := _AXIS_HEADING.fullmatch(text)) else "" for text in headings]
-    return [axes.index(axis) for axis in "xyz"] if sorted(filter(None, axes)) == list("xyz") else []
-
-
-def _number_rows(path: str) -> tuple[list[str], list[tuple[int, list[str]]]]:
-    """The headings above the numbers, in lower case, and each row with its line."""
-    headings: list[str] = []
-    rows: list[tuple[int, list[str]]] = []
-    for line, text in read_lines(path):
-        is_comment = text[0] in "#%" and not _SPREADSHEET_ERROR.match(text)
-        text = text.lstrip("#% ") if is_comment else text.partition(" #")[0]
-        if not (found := fields(text)):
-            continue
-        numbers, is_named = sum(map(is_number, found)), bool(_axis_columns(headings))
-        if not is_comment and (rows or 2 * numbers >= len(found) or (numbers and is_named)):
-            rows.append((line, found))
-        elif not (rows or is_named):
-            headings = [word.lower() for word in found]
-    if not rows:
-        raise FileFault("holds no rows of numbers. Give a list with at least one pick")
-    return headings, rows
-
-
-def _input(path: str) -> StarInput:
-    return StarInput(path, [], table_of("particles", {}), files=[os.path.abspath(path)])
+def _input(path: str, text: TextTable) -> StarInput:
+    empty, files = table_of("particles", {}), [os.path.abspath(path)]
+    return StarInput(path, [], empty, text.counted, files=files, warnings=text.warnings)
 
 
 def _converted(

@@ -50,6 +50,7 @@ class Table:
     is_loop: bool = True
     labels: list[str] = field(default_factory=list)
     rows: list[bytes] = field(default_factory=list)
+    commented: list[int] = field(default_factory=list)  # lines, from 1, of rows behind a #
 
     def __contains__(self, label: str) -> bool:
         return self.position(label) is not None

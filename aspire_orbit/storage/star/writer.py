@@ -78,8 +78,9 @@ def _tokens(values: Column) -> Iterable[bytes]:
     return (pattern % value for value in values)
 
 
-def write_star(path: PathLike, tables: Iterable[OutputTable]) -> None:
-    """Write `tables`, each as a block of its own."""
+def write_star(path: PathLike, tables: Iterable[OutputTable]) -> dict[str, int]:
+    """Write `tables`, each as a block of its own. Returns the rows written in each loop."""
+    written: dict[str, int] = {}
     with atomic_write(path) as file:
         for table in tables:
             file.write(f"\n# version 30001\n\ndata_{table.block}\n\n".encode())
@@ -87,8 +88,13 @@ def write_star(path: PathLike, tables: Iterable[OutputTable]) -> None:
             if table.is_loop:
                 file.write(b"loop_\n")
                 file.writelines(b"%s #%d\n" % (label, i) for i, label in enumerate(labels, 1))
-                file.writelines(b" ".join(row) + b"\n" for row in table.rows)
+                count = 0
+                for row in table.rows:
+                    file.write(b" ".join(row) + b"\n")
+                    count += 1
+                written.setdefault(table.block, count)
             else:
                 (row,) = table.rows
                 file.writelines(b"%s %s\n" % pair for pair in zip(labels, row, strict=True))
             file.write(b"\n")
+    return written

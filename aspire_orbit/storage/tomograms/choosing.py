@@ -191,7 +191,7 @@ class Chooser:
                         f"has no tomogram number and path in line {line}. Give a Dynamo map file, "
                         "a tomograms.star, a tomogram or a folder of them"
                     )
-                name = rest[0].strip("\"'")
+                name = rest[0].strip().strip("\"'")
                 if found.setdefault(number.lstrip("0") or "0", name) != name:
                     raise FileFault(f"has tomogram {number} again in line {line}. Remove one")
         self._star.files.append(path)

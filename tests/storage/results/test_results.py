@@ -24,7 +24,9 @@ from aspire_orbit.storage import open_particles
 
 
 def publish(particles, poses, folder, rejected=None):
-    warnings = particles.write_results(folder.with_name("staging"), poses, rejected or {}, folder)
+    """By default, the particles without a pose are rejected."""
+    rejected = rejected or {i: "copy" for i in range(particles.n) if i not in poses.indices}
+    warnings = particles.write_results(folder.with_name("staging"), poses, rejected, folder)
     folder.with_name("staging").rename(folder)
     return warnings
 
@@ -115,10 +117,12 @@ def test_rejected_has_the_rows_left_out_at_opening(tmp_path):
 @pytest.mark.parametrize(
     "write", [write_stacks, write_images, lambda f: write_series(f, [(1, 2, 3)])]
 )
-def test_nothing_kept_and_nothing_rejected(tmp_path, write):
-    publish(open_particles(write(tmp_path)), found_poses([]), tmp_path / "out")
-    for name in ("particles.star", "rejected.star"):
-        assert starfile.read(tmp_path / "out" / name, always_dict=True)["particles"].empty
+def test_nothing_kept_or_nothing_rejected(tmp_path, write):
+    particles = open_particles(write(tmp_path))
+    for name, kept in (("particles", []), ("rejected", range(particles.n))):
+        out = tmp_path / f"no_{name}"
+        publish(particles, found_poses(kept), out)
+        assert starfile.read(out / f"{name}.star", always_dict=True)["particles"].empty
 
 
 @pytest.mark.parametrize(("keeps_frame", "prior"), [(True, 90), (False, 70)])
@@ -143,7 +147,9 @@ def test_mirror_image_is_no_pose(tmp_path):
 
 @pytest.mark.skipif(not shutil.which("relion_star_handler"), reason="RELION is not installed")
 def test_relion_reads_the_rejected_rows(tmp_path):
-    publish(open_particles(write_images(tmp_path)), found_poses([0]), tmp_path / "out", {2: "a b"})
+    publish(
+        open_particles(write_images(tmp_path)), found_poses([0, 1]), tmp_path / "out", {2: "a b"}
+    )
     command = "relion_star_handler --i rejected.star --o copy.star --select rlnDefocusU --minval 0"
     subprocess.run(command.split(), cwd=tmp_path / "out", check=True, capture_output=True)
     assert list(starfile.read(tmp_path / "out/copy.star")["particles"].rlnOrbitReason) == ["a_b"]
