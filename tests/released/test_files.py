@@ -6,20 +6,25 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
+from molecules import molecule
 
-from aspire_orbit import OrientationDistribution, SecondMomentSource, reconstruct
-from aspire_orbit.commands import main
-from aspire_orbit.moments import accumulate
+from aspire_orbit import (
+    OrientationDistribution,
+    SecondMomentSource,
+    SteerableFBBasis3D,
+    SubtomogramSource,
+    compare,
+    reconstruct,
+)
 
 FILES = Path(__file__).with_name("files")
 VALUES = np.load(FILES / "values.npz")
 
 
-def assert_released_values(moments, tolerance):
+def assert_released_values(moments, tolerance, mark=1):
     assert (moments.n, moments.pixel_size) == (40, 12)
     assert moments.noise_variance == pytest.approx(VALUES["noise_variance"], rel=tolerance)
-    found = {"first": moments.first_moment.asnumpy(), "second": moments.second_moment}
+    found = {"first": moments.first_moment.asnumpy() / mark, "second": moments.second_moment}
     for name, values in found.items():
         assert abs(values - VALUES[name]).max() < tolerance * abs(VALUES[name]).max()
 
@@ -49,12 +54,14 @@ def released_token(star):
 
 def test_moments_open_with_the_same_values(star):
     assert_released_values(SecondMomentSource.load(FILES / "moments.npz"), 1e-5)
-    assert reconstruct(star, moments=FILES / "moments.npz", threads=1).summary["refined"]
+    result = reconstruct(star, moments=FILES / "moments.npz", threads=1)
+    assert result.summary["refined"]
+    assert compare(result.volume, molecule(16)).correlation > 0.95
 
 
 def test_a_shard_merges_with_a_new_one(star, tmp_path):
-    options = ["-o", str(tmp_path / "2.npz"), "--shard", "2/2", "--ell-max", "3", "--shells", "3"]
-    assert CliRunner().invoke(main, ["moments", str(star), *options]).exit_code == 0
+    source, basis = SubtomogramSource(star), SteerableFBBasis3D(16, 3, 3)
+    SecondMomentSource(source, basis, shard=(2, 2)).save(tmp_path / "2.npz")
     merged = SecondMomentSource.merge([tmp_path / "2.npz", FILES / "shard_1_of_2.npz"])
     assert_released_values(merged, 1e-4)
 
@@ -65,12 +72,14 @@ def test_a_distribution_opens_with_the_same_values():
     assert distribution.density(np.eye(3)[None]) == pytest.approx(VALUES["density"])
 
 
-def test_an_interrupted_run_keeps_its_sums_and_redoes_its_rounds(star, tmp_path, monkeypatch):
+def test_an_interrupted_run_keeps_its_sums_and_redoes_its_rounds(star, tmp_path):
     (tmp_path / ".checkpoint").mkdir()
-    for name, token in (("moments", {"token": released_token(star)}), ("poses", {})):
-        with np.load(FILES / f"checkpoint_{name}.npz") as stored:
-            np.savez(tmp_path / ".checkpoint" / f"{name}.npz", **{**stored, **token})
-    monkeypatch.setattr(accumulate, "_sum_chunk", lambda *_, **__: pytest.fail("summed again"))
+    sums, poses = (dict(np.load(FILES / f"checkpoint_{name}.npz")) for name in ("moments", "poses"))
+    mark = 0.99  # Summing again would wipe it out.
+    sums |= {"token": released_token(star), "first": mark * sums["first"]}
+    np.savez(tmp_path / ".checkpoint/moments.npz", **sums)
+    np.savez(tmp_path / ".checkpoint/poses.npz", **poses)
     result = reconstruct(star, tmp_path, ell_max=3, shells=3, threads=1)
-    assert_released_values(result.moments, 1e-4)
+    assert_released_values(result.moments, 1e-4, mark)
+    assert compare(result.volume, molecule(16)).correlation > 0.95
     assert any("earlier release" in warning for warning in result.summary["warnings"])
