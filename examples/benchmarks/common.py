@@ -13,6 +13,7 @@ from aspire_orbit.storage import read_map
 
 ORBIT = [sys.executable, "-m", "aspire_orbit"]
 TOMO = "--snr 0.05 --wedge 60 --shift 1 --coloured"
+TINY = "-n 40 --box 16 --snr 1"  # Strong enough to be solved, so that the figures can be checked.
 
 # A child's peak memory starts at its parent's, so a small process stands in between.
 _LAUNCHER = """
@@ -61,7 +62,7 @@ def parser_for(description: str) -> argparse.ArgumentParser:
 def data_set(args, map_path: Path, options: str, seed: int = 0) -> Path:
     """A folder with particles.star, known.star and truth.mrc. It is made once."""
     words = ["--box", "32", *options.split(), "--seed", str(seed)]
-    words += ["-n", "40", "--box", "16"] if args.tiny else []
+    words += TINY.split() if args.tiny else []
     folder = args.work.resolve() / "_".join([map_path.stem, *(w.lstrip("-") for w in words)])
     if (folder / "known.star").exists():
         return folder

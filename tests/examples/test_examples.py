@@ -1,5 +1,6 @@
-"""The README's Python, the guide's commands and every example run, at a small size."""
+"""The Python in the docs, and every example, give the right figures at a small size."""
 
+import json
 import os
 import re
 import shutil
@@ -15,6 +16,7 @@ from aspire_orbit import storage
 
 ROOT = Path(__file__).parents[2]
 needs_relion = pytest.mark.skipif(not shutil.which("relion_refine"), reason="needs RELION")
+needs_unix = pytest.mark.skipif(not hasattr(os, "wait4"), reason="reads CPU time as on Unix")
 
 
 def python(*arguments, cwd):
@@ -24,11 +26,35 @@ def python(*arguments, cwd):
     return done.stdout
 
 
+def rows_of(printed):
+    lines = [line for line in printed.splitlines() if line.startswith("|")]
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
+
+
+def tiny_benchmark(name, folder):
+    storage.write_map(folder / "phantom.mrc", molecule(), 10)
+    script = ROOT / f"examples/benchmarks/{name}.py"
+    return python(script, "phantom.mrc", "-o", "work", "--tiny", cwd=folder)
+
+
+def assert_is_quotient(quotient, above, below):
+    """Of three printed numbers, each as exact as its last digit."""
+
+    def bounds(text):
+        half = 0.5 * 10.0 ** -len(text.partition(".")[2])
+        return max(float(text) - half, 1e-12), float(text) + half
+
+    (low, high), top, bottom = map(bounds, (quotient, above, below))
+    assert low <= top[1] / bottom[0] and top[0] / bottom[1] <= high
+
+
 def test_readme_python(tomo, tmp_path):
     shutil.copytree(tomo[1].parent, tmp_path, dirs_exist_ok=True)
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     assert "True" in python("-c", code, cwd=tmp_path)
-    assert storage.read_map(tmp_path / "out/map.mrc")[0].shape == (20, 20, 20)
+    volume = storage.read_map(tmp_path / "out/map.mrc")[0]
+    assert volume.shape == (20, 20, 20)
+    assert aspire_orbit.compare(volume, molecule()).correlation > 0.98
 
 
 def test_python_reference(tomo, tmp_path, monkeypatch, capsys):
@@ -46,36 +72,81 @@ def test_aspire_pipeline(tmp_path):
     assert float(re.search(r"refined: ([\d.]+)", printed)[1]) > 0.95
 
 
-@pytest.mark.skipif(not hasattr(os, "wait4"), reason="the benchmarks read CPU time as on Unix")
-@pytest.mark.parametrize(
-    ("name", "last_row"),
-    [
-        ("accuracy", "with_junk"),
-        ("verdict", "wrong verdicts: 0"),
-        ("starts", "--snr 0.02"),
-        ("moments_pass", "16³"),
-        pytest.param("against_relion", "RELION, lean", marks=needs_relion),
-    ],
-)
-def test_benchmark(name, last_row, tmp_path):
-    storage.write_map(tmp_path / "phantom.mrc", molecule(), 10)
-    script = ROOT / f"examples/benchmarks/{name}.py"
-    assert (
-        last_row
-        in python(script, "phantom.mrc", "-o", "work", "--tiny", cwd=tmp_path).splitlines()[-1]
-    )
+@needs_unix
+def test_the_benchmark_of_accuracy(tmp_path):
+    _, *rows = rows_of(tiny_benchmark("accuracy", tmp_path))
+    assert [row[0].split(", ")[-1] for row in rows] == ["without_ctf_column", "with_junk"]
+    for _, _, cc, degrees, reliable, _, cpu, peak_gb in rows:
+        assert 0.95 < float(cc) <= 1
+        assert 0 < float(degrees) < 10
+        assert reliable == "1/1"
+        assert float(cpu) > 0 and 0.05 < float(peak_gb) < 4
+
+
+@needs_unix
+def test_the_benchmark_of_the_verdict(tmp_path):
+    printed = tiny_benchmark("verdict", tmp_path)
+    _, (*_, cc, expected, reliable) = rows_of(printed)
+    # Marching on 40 shifted boxes gives a poor map, and must say so.
+    assert (float(cc), float(expected)) == pytest.approx((0.79, 0.63), abs=0.06)
+    assert reliable == "False"
+    assert f"1 unreliable, highest cc {cc}" in printed.splitlines()
+    assert printed.splitlines()[-1] == "wrong verdicts: 0"
+
+
+@needs_unix
+def test_the_benchmark_of_starts(tmp_path):
+    _, (_, *cells) = rows_of(tiny_benchmark("starts", tmp_path))
+    (summary,) = tmp_path.glob("work/*/out_particles/summary.json")
+    starts = json.loads(summary.read_text())["refinement"]["starts"][:2]
+    assert [start["start"] for start in starts] == ["moments", "random 1"]
+    assert cells[::2] == ["1/1", "1/1"]
+    assert cells[1::2] == [str(start["trace"][-1]["visits"]) for start in starts]
+
+
+@needs_unix
+def test_the_benchmark_of_the_pass(tmp_path):
+    rows = rows_of(tiny_benchmark("moments_pass", tmp_path))
+    compared = [row for row in rows if row[0].startswith(("L = 13", "the pass from"))]
+    assert len(compared) >= 2
+    for _, ours, yardstick, ratio in compared:
+        assert_is_quotient(ratio, ours, yardstick.split()[0])
+    (speed_up,) = [row[3].removeprefix("1/") for row in rows if row[0].startswith("evaluate_t")]
+    assert float(speed_up) > 5
+    box, n, _, cpu, peak_gb = rows[-1]
+    assert (box, n) == ("16³", "50")
+    assert float(cpu) > 0 and 0.02 < float(peak_gb) < 2
+    (moments,) = tmp_path.glob("work/*/moments.npz")
+    assert aspire_orbit.SecondMomentSource.load(moments).n == 50
+
+
+@needs_unix
+@needs_relion
+def test_the_benchmark_against_relion(tmp_path):
+    _, ours, *theirs = rows_of(tiny_benchmark("against_relion", tmp_path))
+    assert [row[0] for row in theirs] == ["RELION, plain, stage 1", "RELION, lean, stage 1"]
+    assert float(ours[3]) > 0.95
+    for _, cpu, times, cc in theirs:
+        assert_is_quotient(times, cpu, ours[1])
+        assert 0.3 < float(cc) < float(ours[3])  # One iteration gives only a blob.
 
 
 def test_the_benchmark_of_the_search(tmp_path):
     printed = python(ROOT / "examples/benchmarks/search_rate.py", "--tiny", cwd=tmp_path)
-    assert "the posterior" in printed.splitlines()[-1]
+    _, *rows = rows_of(printed)
+    assert len(rows) == 3
+    for _, rate, share in rows:
+        assert 0 < float(rate) < 2000  # No core is that fast.
+        assert_is_quotient(share, rate, rows[0][1])
 
 
-@pytest.mark.skipif(not hasattr(os, "wait4"), reason="the benchmarks read CPU time as on Unix")
+@needs_unix
 def test_the_benchmark_of_threads(tomo, tmp_path):
     options = "-o", "work", "--repeats", 1, "--no-dask"
     printed = python(ROOT / "examples/benchmarks/scaling.py", tomo[1], *options, cwd=tmp_path)
-    assert float(printed.splitlines()[-1].split("|")[-2]) < 1e-4
+    _, one, two = rows_of(printed)
+    assert_is_quotient(two[4], two[1], one[1])
+    assert float(two[-1]) < 1e-4
 
 
 @needs_relion
@@ -84,4 +155,8 @@ def test_the_benchmark_of_peers(tomo, tmp_path):
     storage.write_map(tmp_path / "truth.mrc", molecule(), 12)
     options = "truth.mrc", "-o", "work", "--times", 1, "--tiny"
     printed = python(ROOT / "examples/benchmarks/against_peers.py", star, *options, cwd=tmp_path)
-    assert "class001" in printed.splitlines()[-1]
+    _, ours, theirs = rows_of(printed)
+    assert float(ours[3]) > 0.98
+    cc, name = theirs[3].split()
+    assert name.endswith("class001)")
+    assert 0.3 < float(cc) < float(ours[3])
