@@ -19,11 +19,11 @@ if TYPE_CHECKING:
     from aspire_orbit.pipeline.orienting import OrbitOrient3D
     from aspire_orbit.pipeline.relion_job import relion_job
     from aspire_orbit.pipeline.run import reconstruct
-    from aspire_orbit.refinement.refiner import PoseRefiner
     from aspire_orbit.source.arrays import ArrayVolumeSource
     from aspire_orbit.source.files import SubtomogramSource
     from aspire_orbit.source.simulation import VolumeSimulation
     from aspire_orbit.validation.comparison import compare
+    from aspire_orbit.workflow.refiner import PoseRefiner
 
 __all__ = [
     "AlternatingReconstructor",
@@ -55,7 +55,7 @@ _MODULES = {
     "MomentFitReconstructor": "abinitio.reconstructors",
     "OrbitOrient3D": "pipeline.orienting",
     "OrientationDistribution": "abinitio.distribution",
-    "PoseRefiner": "refinement.refiner",
+    "PoseRefiner": "workflow.refiner",
     "SecondMomentSource": "moments.source",
     "SteerableFBBasis3D": "basis.steerable",
     "SubtomogramSource": "source.files",

@@ -13,7 +13,7 @@ import numpy as np
 from aspire_orbit import storage
 from aspire_orbit.errors import InputError
 
-_KIND, _NEWEST_VERSION = "aspire-orbit checkpoint", 2
+_KIND, _NEWEST_VERSION = "aspire-orbit checkpoint", 3
 _SECONDS_OF_WORK_PER_SECOND_SAVING = 30
 
 

@@ -20,12 +20,15 @@ _SAMPLES_A_CYCLE = 2.1  # Of the shortest wave: just over Nyquist's two.
 
 
 class BallGrid:
-    """For boxes of side `size`. Coefficients are flat, in the order of `layout`."""
+    """For boxes of side `size`. Coefficients are flat, in the order of `layout`.
 
-    def __init__(self, ball: FourierBall, size: int) -> None:
+    The grid is fine enough for `limit` cycles a box: by default, those of the ball.
+    """
+
+    def __init__(self, ball: FourierBall, size: int, limit: int | None = None) -> None:
         self.ball, self.size = ball, size
         self.layout = BandLayout({band: len(zeros) for band, zeros in enumerate(ball.zeros)})
-        self.spacing = 1 / (_SAMPLES_A_CYCLE * ball.radius)
+        self.spacing = 1 / (_SAMPLES_A_CYCLE * (limit or ball.radius))
         """In box lengths."""
         radius = ball.fill / 2 / self.spacing
         self.half = int(np.ceil(radius - 0.5))

@@ -44,6 +44,7 @@ from aspire_orbit.commands import options
 )
 @click.option("--classes", type=int, default=1, metavar="K", help="The most maps.  [default: 1]")
 @click.option("--moments", type=options.PATH, metavar="FILE", help="Of INPUT, if made before.")
+@click.option("--verbose", is_flag=True, help="Print what each start and iteration reached.")
 @options.seed
 @options.pass_options
 def reconstruct(particles: Path, output: Path, **settings: Any) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from aspire_orbit.abinitio.image_method import method_for
 from aspire_orbit.abinitio.reconstructors import RECONSTRUCTORS
 from aspire_orbit.checkpoint import digest, stored_version
+from aspire_orbit.initial_model.starts import MomentStart
 from aspire_orbit.moments.source import SecondMomentSource
 from aspire_orbit.pipeline.inputs import PassOptions
 from aspire_orbit.pipeline.notes import input_notes, rejections, search_notes
@@ -20,14 +21,13 @@ from aspire_orbit.pipeline.result import Reconstruction
 from aspire_orbit.pipeline.solving import Solved, from_moments, from_poses
 from aspire_orbit.pipeline.summarising import summarise_refinement, summarise_results
 from aspire_orbit.pipeline.summary import Provenance, Summary
-from aspire_orbit.refinement.driver import CHECKPOINT_VERSION, Refinement
-from aspire_orbit.refinement.first_map import FirstMap
-from aspire_orbit.refinement.plan import Plan
-from aspire_orbit.refinement.refiner import PoseRefiner
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.copies import Copies, find_copies
 from aspire_orbit.version import __version__
 from aspire_orbit.workers import Workers, single_threaded_blas
+from aspire_orbit.workflow.job import CHECKPOINT_VERSION, PoseJob
+from aspire_orbit.workflow.options import Options
+from aspire_orbit.workflow.refiner import PoseRefiner
 
 _OLD_ROUNDS = (
     "The checkpoint was written by an earlier release. Its moments were kept, and its rounds of "
@@ -47,10 +47,10 @@ class Job:
 
     source: VolumeSource | None
     stored: SecondMomentSource | None
-    options: PassOptions
+    pass_options: PassOptions
     method: str
     refine: bool
-    plan: Plan
+    options: Options
     command: str | None
     timings: dict[str, float]
 
@@ -59,8 +59,8 @@ class Job:
         return digest(
             self.source and self.source.fingerprint(),
             self.stored.core.record.sums.first if self.stored else None,
-            (self.options, self.method, self.refine),
-            *self.plan.describe(),
+            (self.pass_options, self.method, self.refine),
+            *self.options.describe(),
         )
 
     def run(self, workers: Workers, checkpoints: Path | None) -> tuple[Reconstruction, Summary]:
@@ -78,15 +78,17 @@ class Job:
         refiner, skipped = None, core.record.sums.skipped
         with single_threaded_blas(), timed(self.timings, "solve"):
             if self.refine and source is not None and core.measurement is not None:
-                first = FirstMap(core, method)
-                plan = replace(self.plan, diameter=first.given_diameter(self.options.diameter))
+                first = MomentStart(core, method)
+                options = replace(
+                    self.options, diameter=first.given_diameter(self.pass_options.diameter)
+                )
                 refiner = PoseRefiner.of(
-                    Refinement(source, first, plan, poses_file, workers, copies.reasons), moments
+                    PoseJob(source, first, options, workers, copies.reasons, poses_file), moments
                 )
                 solved = from_poses(refiner.core.result, core)
                 skipped = skipped + refiner.core.unreadable_transfers()
             else:
-                symmetry, seed = self.plan.symmetries[0], self.plan.seed
+                symmetry, seed = self.options.symmetries[0], self.options.seed
                 solved = from_moments(method, core, symmetry, seed, workers)
         if refiner is None and source and len(copies.reasons) > _HARMLESS_COPIES * source.n:
             solved = _with_doubt(solved, _COPIED)
@@ -98,7 +100,7 @@ class Job:
             found, reliable = refiner.core.result, [not each.doubts for each in solved.classes]
             rejected = rejections(refiner.src, found, dict(refiner.core.excluded), any(reliable))
             refinement = summarise_refinement(refiner.src, found, rejected)
-            notes += search_notes(refiner.src, refiner.core.plan, found, reliable)
+            notes += search_notes(refiner.src, refiner.core.options, found, reliable)
             notes += [_OLD_ROUNDS] * bool(is_outdated)
         notes += filter(None, [core.record.describe_missing()])
         with single_threaded_blas(), timed(self.timings, "validate"):
@@ -113,11 +115,11 @@ class Job:
     def _provenance(self, method: str) -> Provenance:
         return Provenance(
             method=method,
-            poses=self.plan.poses,
+            poses=str(self.options.poses),
             input=self.source.name if self.source else None,
             input_kind=self.source.kind if self.source else None,
             command=self.command,
-            seed=self.plan.seed,
+            seed=self.options.seed,
             versions=_versions(),
             seconds=dict(self.timings),
         )
@@ -126,7 +128,7 @@ class Job:
         assert self.source is not None
         checkpoint, third = checkpoints and checkpoints / "moments.npz", self.method == "bispectrum"
         with timed(self.timings, "moments"):
-            return self.options.moments_of(self.source, workers, checkpoint, third)
+            return self.pass_options.moments_of(self.source, workers, checkpoint, third)
 
 
 @contextmanager

@@ -5,11 +5,11 @@ import numpy as np
 from aspire_orbit.moments.record import Record
 from aspire_orbit.observation.intensity import padded_positions
 from aspire_orbit.observation.tilt_range import contradiction
-from aspire_orbit.refinement.plan import Plan
-from aspire_orbit.refinement.result import Refined
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.validation import advice
+from aspire_orbit.workflow.options import Options
+from aspire_orbit.workflow.result import Result
 
 _DIFFERENT_WEDGES = 0.15  # The spread of the CTF volumes, above which their mean suits them badly.
 _PADDING_SAMPLE = 5000  # Particles. The count in a longer list is estimated.
@@ -47,7 +47,7 @@ def input_notes(
     if source and measurement and measurement.has_padding:
         found += _padding_notes(source)
     if skipped:
-        found.append(f"{len(skipped)} bad boxes were skipped. The first: {skipped[0]}")
+        found.append(f"{len(skipped)} bad boxes or files were skipped. The first: {skipped[0]}")
     if sums.outliers:
         found.append(
             f"{sums.outliers} gross outliers, such as gold beads or empty boxes, were left out."
@@ -61,64 +61,64 @@ def input_notes(
 
 
 def search_notes(
-    source: VolumeSource, plan: Plan, refined: Refined, reliable: list[bool]
+    source: VolumeSource, options: Options, refined: Result, reliable: list[bool]
 ) -> list[str]:
     """`reliable` has the verdict on each class. What an unreliable map suggests is left unsaid."""
-    findings, found = refined.findings, []
+    report, found = refined.report, []
     if source.is_single_images:
         found.append("Single images cannot tell the hand: the map may be the mirror image.")
-    if plan.poses == "keep":
+    if options.poses == "keep":
         found.append(
             "The list's poses were used as they are. If they were fitted to one map at full "
             "resolution, the half maps agree more than they should, and the verdict cannot see it."
         )
-    if findings.is_reference_mirrored:
+    if report.is_reference_mirrored:
         found.append(
             "The particles fit the mirror image of the reference better. Either the reference or "
             "the tomograms have the wrong hand."
         )
-    if findings.mirrored_tomograms:
-        names = ", ".join(source.facts.tomogram_names[i] for i in findings.mirrored_tomograms)
+    if report.mirrored_tomograms:
+        names = ", ".join(source.facts.tomogram_names[i] for i in report.mirrored_tomograms)
         found.append(
             f"These tomograms are mirror images of the others: {names}. No pose can describe their "
             "particles, so they are in rejected.star. The map has the hand of the majority."
         )
-    if findings.second_molecule:
+    if report.second_molecule:
         found.append(
-            f"One map does not seem to be enough: about {findings.second_molecule:.0%} of the "
+            f"One map does not seem to be enough: about {report.second_molecule:.0%} of the "
             "picks are another molecule, or another state of this one. Run again with --classes 2."
         )
-    if len(refined.classes) < max(plan.classes, len(plan.references)):
+    if len(refined.classes) < max(options.classes, len(options.references)):
         found.append(
-            f"The particles bear out {len(refined.classes)} of the {plan.classes} classes that "
+            f"The particles bear out {len(refined.classes)} of the {options.classes} classes that "
             "were asked for. The others were empty, or the same map again and merged with it."
         )
-    if source.facts.normals is not None and plan.poses == "search":
+    if source.facts.normals is not None and options.poses == "search":
         found.append(_normals_note(refined.classes[0].normals))
     for number, (each, is_reliable) in enumerate(zip(refined.classes, reliable, strict=True), 1):
         whose = "The map" if len(reliable) == 1 else f"Class {number}"
-        average, pixel = each.average, source.pixel_size or 1
+        maps, pixel = each.maps, source.pixel_size or 1
         if is_reliable and each.suggested_symmetry:
             found.append(
                 f"{whose} seems to have {each.suggested_symmetry} symmetry, which was not imposed. "
                 f"If you agree, run again with --symmetry {each.suggested_symmetry}."
             )
-        if is_reliable and average.measured < _NEARLY_ALL_MEASURED:
-            found.append(advice.unmeasured(average.measured))
-        if plan.diameter and each.extent > _CUT * plan.diameter:
+        if is_reliable and maps.coverage < _NEARLY_ALL_MEASURED:
+            found.append(advice.unmeasured(maps.coverage))
+        if options.diameter and (each.extent or 0) > _CUT * options.diameter:
             found.append(
-                f"--diameter {plan.diameter * pixel:.0f} cuts the molecule, which reaches to about "
-                f"{average.diameter * pixel:.0f} Å. Give that, or leave the option out."
+                f"--diameter {options.diameter * pixel:.0f} cuts the molecule, which reaches to "
+                f"about {maps.diameter * pixel:.0f} Å. Give that, or leave the option out."
             )
     return found
 
 
 def rejections(
-    source: VolumeSource, refined: Refined, excluded: dict[int, str], is_reliable: bool
+    source: VolumeSource, refined: Result, excluded: dict[int, str], is_reliable: bool
 ) -> dict[int, str]:
     """By position, why a particle is left out. An unreliable map calls no pick false."""
     poses = refined.poses
-    is_mirrored = np.isin(source.facts.tomograms, refined.findings.mirrored_tomograms)
+    is_mirrored = np.isin(source.facts.tomograms, refined.report.mirrored_tomograms)
     reasons = {
         "not a particle": ~poses.is_particle & is_reliable,
         "outlier or unreadable": ~poses.is_used,

@@ -13,8 +13,8 @@ from scipy.spatial.transform import Rotation
 from aspire_orbit.errors import InputError, OrbitWarning
 from aspire_orbit.pipeline.result import Reconstruction
 from aspire_orbit.pipeline.run import reconstruct
-from aspire_orbit.refinement.result import Poses
 from aspire_orbit.so3.symmetry import point_group
+from aspire_orbit.workflow.result import Poses
 
 
 class OrbitOrient3D(Orient3D):

@@ -18,12 +18,12 @@ from aspire_orbit.pipeline.inputs import PathName
 from aspire_orbit.pipeline.job import Job
 from aspire_orbit.pipeline.result import Reconstruction
 from aspire_orbit.pipeline.summary import Summary
-from aspire_orbit.refinement.plan import MOST_CLASSES
 from aspire_orbit.report.page import ReportData, write_report
 from aspire_orbit.report.written_list import WrittenList
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.workers import Workers
+from aspire_orbit.workflow.tuning import MAX_CLASSES
 
 MAP_NAMES = ("map.mrc", "half1.mrc", "half2.mrc")
 NAMES = (
@@ -85,7 +85,7 @@ def _remove_checkpoints(folder: Path) -> None:
 
 def _written_names(job: Job) -> list[str]:
     names = [*_STACK_NAMES] if job.source and job.source.is_tilt_series and job.refine else []
-    for number in range(1, job.plan.classes + 1) if job.plan.classes > 1 else ():
+    for number in range(1, job.options.classes + 1) if job.options.classes > 1 else ():
         names += class_names(number)
     return [*names, *NAMES]
 
@@ -101,7 +101,7 @@ def _result_folder(
 
     written, stale = _written_names(job), []
     refuse_inputs_among([*written, _CHECKPOINTS, ".staging"])
-    for name in chain(_STACK_NAMES, *map(class_names, range(1, MOST_CLASSES + 1))):
+    for name in chain(_STACK_NAMES, *map(class_names, range(1, MAX_CLASSES + 1))):
         if name not in written:
             try:
                 refuse_inputs_among([name])
@@ -120,7 +120,7 @@ def _write(
     """
     moments, source = result.moments, job.source
     maps = {"mask.mrc": result.mask, **dict(zip(MAP_NAMES, result.maps[0], strict=True))}
-    for number, triple in enumerate(result.maps if job.plan.classes > 1 else (), 1):
+    for number, triple in enumerate(result.maps if job.options.classes > 1 else (), 1):
         maps |= zip(class_names(number), triple, strict=True)
     for name, values in maps.items():
         storage.write_map(staging / name, values, moments.pixel_size)

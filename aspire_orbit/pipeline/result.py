@@ -11,8 +11,8 @@ from aspire_orbit import storage
 from aspire_orbit.abinitio.distribution import OrientationDistribution
 from aspire_orbit.basis.aspire_types import as_volume
 from aspire_orbit.moments.source import SecondMomentSource
-from aspire_orbit.refinement.refiner import PoseRefiner
 from aspire_orbit.source.files import SubtomogramSource
+from aspire_orbit.workflow.refiner import PoseRefiner
 
 if TYPE_CHECKING:
     from aspire.volume import Volume
@@ -64,9 +64,9 @@ class Reconstruction:
         """Of the particles that were kept."""
         if self.refiner is None:
             return None
-        source, plan, poses = (
+        source, options, poses = (
             self.refiner.src,
-            self.refiner.core.plan,
+            self.refiner.core.options,
             self.refiner.core.result.poses,
         )
         kept = np.delete(np.arange(source.n), [*self.rejected])
@@ -76,6 +76,6 @@ class Reconstruction:
             poses.shifts[kept] * (source.pixel_size or 1),
             source.halves[kept],
             poses.confidence[kept],
-            poses.classes[kept] + 1 if plan.classes > 1 else None,
-            keeps_frame=plan.poses != "search",
+            poses.classes[kept] + 1 if options.classes > 1 else None,
+            keeps_frame=options.poses != "search",
         )

@@ -17,11 +17,12 @@ from aspire_orbit.moments.source import SecondMomentSource
 from aspire_orbit.pipeline import references
 from aspire_orbit.pipeline.inputs import InputOptions, PassOptions, PathName, check_same_boxes
 from aspire_orbit.pipeline.job import Job, timed
+from aspire_orbit.pipeline.log import printed_log
 from aspire_orbit.pipeline.publishing import run_into
 from aspire_orbit.pipeline.result import Reconstruction
-from aspire_orbit.refinement.plan import Plan, symmetry_names
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.workers import connected
+from aspire_orbit.workflow.options import Options, PoseMode, symmetry_names
 
 if TYPE_CHECKING:
     from aspire.volume import SymmetryGroup
@@ -55,6 +56,7 @@ def reconstruct(
     overwrite: bool = False,
     progress: bool = False,
     command: str | None = None,
+    verbose: bool = False,
 ) -> Reconstruction:
     """A map, half maps, poses and a verdict from particles, with no reference needed.
 
@@ -67,35 +69,40 @@ def reconstruct(
     :param moments: Those of `particles`, if they were made before, as by merging shards.
     :param client: A `dask.distributed.Client`, or its scheduler's address.
     :param command: How the run was started, for the summary and the report.
+    :param verbose: Whether to print the log of the `aspire_orbit` logger on standard error.
     """
     if method not in RECONSTRUCTORS:
         raise InputError(f"unknown method {method!r}: use {', '.join(RECONSTRUCTORS)}")
     given = references.listed(reference)
-    plan = Plan(
+    options = Options(
         max(classes, len(given)) if classes == 1 else classes,
         symmetry_names(symmetry),
-        poses,
+        PoseMode.named(poses),
         seed=seed,
     )
     timings: dict[str, float] = {}
     with timed(timings, "open"):
         opened = InputOptions(pixel_size, data_folder, skip_bad, tomograms, box).open(particles)
         source = opened.with_both_halves() if isinstance(opened, VolumeSource) else None
-        options = PassOptions(ell_max, shells, diameter, noise_variance, tilt_range, invert)
-        stored = _stored_moments(opened, moments, options, _name(moments, particles))
+        pass_options = PassOptions(ell_max, shells, diameter, noise_variance, tilt_range, invert)
+        stored = _stored_moments(opened, moments, pass_options, _name(moments, particles))
         if source is not None and refine:
-            plan = replace(
-                plan, references=tuple(references.on_grid(each, source) for each in given)
+            options = replace(
+                options, references=tuple(references.on_grid(each, source) for each in given)
             )
-            plan.check(source)
-        elif given or plan.classes > 1 or poses != "search":
+            options.check(source)
+        elif given or options.classes > 1 or poses != "search":
             raise InputError(
                 "--poses, --reference and --classes need refinement: give the particles as INPUT, "
                 "and leave out --no-refine"
             )
-    job = Job(source, stored, options, method, refine, plan, command, timings)
+    job = Job(source, stored, pass_options, method, refine, options, command, timings)
     paths = [each for each in (particles, moments, *given) if isinstance(each, str | PathLike)]
-    with connected(client, threads, progress) as workers, _failures_named(source):
+    with (
+        printed_log(verbose),
+        connected(client, threads, progress and not verbose) as workers,
+        _failures_named(source),
+    ):
         if output is None:
             result, _ = job.run(workers, None)
             return result

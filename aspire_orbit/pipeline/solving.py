@@ -11,11 +11,11 @@ from aspire_orbit.abinitio.methods import Method
 from aspire_orbit.basis.grids import soft_ball
 from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.pipeline.summary import RefinedClassFigures
-from aspire_orbit.refinement.result import Refined
 from aspire_orbit.validation.band_figures import BandFigures
 from aspire_orbit.validation.moment_maps import MomentVerdict
 from aspire_orbit.validation.refined import Verdict
 from aspire_orbit.workers import Workers
+from aspire_orbit.workflow.result import Result
 
 _MASK_EDGE = 0.08  # Of the box's side.
 
@@ -69,7 +69,7 @@ def from_moments(
     return Solved([judged], mask, basis.diameter, found.distribution, bands, verdict.notes)
 
 
-def from_poses(refined: Refined, moments: Moments) -> Solved:
+def from_poses(refined: Result, moments: Moments) -> Solved:
     """The classes of a refinement. The mask and the distribution are those of the largest."""
     classes = [_refined_class(refined, k, moments) for k in range(len(refined.classes))]
     poses = refined.poses
@@ -78,15 +78,15 @@ def from_poses(refined: Refined, moments: Moments) -> Solved:
         poses.rotations[kept if kept.any() else poses.is_used], moments.basis.ell_max
     )
     bands = BandFigures.of_maps(moments, classes[0].maps, distribution)
-    return Solved(classes, refined.classes[0].average.mask, refined.diameter, distribution, bands)
+    return Solved(classes, refined.classes[0].maps.mask, refined.diameter, distribution, bands)
 
 
-def _refined_class(refined: Refined, k: int, moments: Moments) -> Judged:
+def _refined_class(refined: Result, k: int, moments: Moments) -> Judged:
     found, is_dark = refined.classes[k], bool(moments.measurement and moments.measurement.is_dark)
     verdict = Verdict.of(refined, k, moments.record.has_signal(), is_dark)
     return Judged(
-        maps=np.array([found.average.map, *found.average.half_maps]) * refined.unit,
-        fsc=found.average.fsc,
+        maps=np.array([found.maps.map, *found.maps.half_maps]) * refined.unit,
+        fsc=found.maps.fsc,
         n=verdict.n,
         expected_correlation=verdict.expected_correlation,
         doubts=verdict.doubts,
@@ -95,9 +95,9 @@ def _refined_class(refined: Refined, k: int, moments: Moments) -> Judged:
             starts_agree=verdict.starts_agree,
             held_back_score=verdict.held_back,
             beyond_search_score=verdict.beyond_search,
-            measured_share=found.average.measured,
+            measured_share=found.maps.coverage,
             suggested_symmetry=None if verdict.doubts else found.suggested_symmetry,
-            reference=None if found.support.reference is None else found.support.reference + 1,
+            reference=None if found.evidence.reference is None else found.evidence.reference + 1,
             priors=found.normals,
         ),
     )

@@ -15,9 +15,9 @@ from aspire_orbit.pipeline.summary import (
     ScoreHistogram,
     TomogramSummary,
 )
-from aspire_orbit.refinement.result import KEPT_ABOVE, Refined
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.validation.comparison import FSC_THRESHOLD, last_shell
+from aspire_orbit.workflow.result import Result
 
 _BINS = 40  # Of the histogram of scores.
 
@@ -65,19 +65,19 @@ def summarise_results(
 
 
 def summarise_refinement(
-    source: VolumeSource, refined: Refined, rejected: dict[int, str]
+    source: VolumeSource, refined: Result, rejected: dict[int, str]
 ) -> RefinementSummary:
     """`rejected` has, by position in the source, why a particle was left out."""
-    findings, pixel = refined.findings, source.pixel_size
+    report, pixel = refined.report, source.pixel_size
     return RefinementSummary(
-        winning_starts=[findings.winner] * 2,
-        starts=findings.starts,
-        rounds=findings.rounds,
-        search_resolution_angstrom=pixel and pixel * source.L / refined.shared_radius,
+        winning_starts=[report.winner] * 2,
+        starts=[*report.starts],
+        rounds=[*report.iterations],
+        search_resolution_angstrom=pixel and pixel * source.L / refined.search_resolution,
         shift_spread_angstrom=pixel and pixel * refined.shift_sigma,
         rejected=dict(Counter(rejected.values())),
         scores=_score_histogram(refined.poses.scores),
-        tomograms=_summarise_tomograms(source, rejected, findings.mirrored_tomograms),
+        tomograms=_summarise_tomograms(source, rejected, report.mirrored_tomograms),
     )
 
 
@@ -85,12 +85,11 @@ def _score_histogram(scores: np.ndarray) -> ScoreHistogram:
     scores = scores[np.isfinite(scores)]
     limits = np.quantile(scores, [0.01, 0.99]) if len(scores) else np.zeros(2)
     counts, edges = np.histogram(scores.clip(*limits), _BINS)
-    cut = float(np.log(KEPT_ABOVE / (1 - KEPT_ABOVE)))
-    return ScoreHistogram(edges=edges.tolist(), counts=counts.tolist(), cut=cut)
+    return ScoreHistogram(edges=edges.tolist(), counts=counts.tolist(), cut=0.0)
 
 
 def _summarise_tomograms(
-    source: VolumeSource, rejected: dict[int, str], mirrored: list[int]
+    source: VolumeSource, rejected: dict[int, str], mirrored: tuple[int, ...]
 ) -> list[TomogramSummary]:
     """Every particle is counted in one: input without tomograms has a single unnamed one."""
     facts, is_kept = source.facts, np.ones(source.n, bool)

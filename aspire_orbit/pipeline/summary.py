@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, Self
 
+from aspire_orbit.initial_model.evidence import StartLog
+from aspire_orbit.likelihood.iteration_log import IterationLog
+
 # Marks a field whose own fields are written in its place. If it is None, they are left out.
 _INLINE = {"inline": True}
 
@@ -13,7 +16,7 @@ class RefinedClassFigures:
 
     starts_agree: float | None
     held_back_score: float | None
-    beyond_search_score: float
+    beyond_search_score: float | None
     measured_share: float
     """Of the directions in Fourier space."""
     suggested_symmetry: str | None
@@ -72,8 +75,8 @@ class TomogramSummary:
 class RefinementSummary:
     winning_starts: list[str]
     """One for each half set."""
-    starts: list[dict[str, Any]]
-    rounds: list[dict[str, float]]
+    starts: list[StartLog]
+    rounds: list[IterationLog]
     search_resolution_angstrom: float | None
     shift_spread_angstrom: float | None
     rejected: dict[str, int]

@@ -1,1 +1,1 @@
-"""Observations and a start to poses, classes and maps, by one likelihood."""
+"""From an initial model to the poses of all particles, and to half maps at full size."""

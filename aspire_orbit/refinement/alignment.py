@@ -1,64 +1,128 @@
-"""Moving and comparing maps that are held in a frame's basis."""
+"""The three ways in which an iteration gets the poses of a batch of particles."""
 
-from itertools import product
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
-from aspire_orbit.basis.registration import centre_of_mass, posed, register
-from aspire_orbit.observation.frame import Frame
-from aspire_orbit.refinement.update import ring_sums, shape_of
-from aspire_orbit.so3.wigner import rotate_bands
+from aspire_orbit.likelihood.expectation import Expectation
+from aspire_orbit.likelihood.junk import JunkClass
+from aspire_orbit.likelihood.model import Model
+from aspire_orbit.likelihood.priors import ParticlePriors, orientation_log_prior, rotation_features
+from aspire_orbit.likelihood.sampling import Sampling
+from aspire_orbit.observation.samples import Observations
+from aspire_orbit.refinement import tuning
+from aspire_orbit.refinement.local_search import PoseOptimiser
+from aspire_orbit.refinement.pose_candidates import PoseCandidates
+from aspire_orbit.refinement.references import References
 
 
-def mirrored(frame: Frame, signal: np.ndarray) -> np.ndarray:
-    """The map's mirror image through its centre, which negates the odd bands."""
-    return np.where(frame.basis.layout.band % 2, -signal, signal)
+@dataclass(frozen=True)
+class Particles:
+    """A batch, with all that is known of each particle before this iteration."""
+
+    observations: Observations
+    priors: ParticlePriors
+    halves: np.ndarray
+    previous: PoseCandidates
+
+    def scale_corrected(self) -> Observations:
+        """The observations with each particle's scale correction as a part of its CTF."""
+        batch, scales = self.observations, self.priors.scales[:, None].astype(np.float32)
+        return replace(batch, values=batch.values * scales, weights=batch.weights * scales**2)
 
 
-def turned(frame: Frame, signal: np.ndarray, rotation: np.ndarray) -> np.ndarray:
-    """`r ↦ map(gᵀ r)`, for a `(3, 3)` rotation g."""
-    layout = frame.basis.layout
-    return layout.join(rotate_bands(layout.split(signal[:, None]), rotation[None]))[:, 0]
+Aligner = Callable[[Particles], PoseCandidates]
 
 
-def centre_of(frame: Frame, signal: np.ndarray) -> np.ndarray:
-    """(x, y, z) of the dense part, in box lengths."""
-    return centre_of_mass(frame.basis.ball, _spectrum(frame, signal))
+class Alignment(Protocol):
+    """It is sent to workers, which then build what is too large to send."""
+
+    def aligner(self, model: Model) -> Aligner: ...
 
 
-def moved(frame: Frame, signal: np.ndarray, rotation: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    """`r ↦ map(gᵀ (r + shift))`."""
-    ball, spectrum = frame.basis.ball, _spectrum(frame, signal)
+@dataclass(frozen=True)
+class FixedPoses:
+    """The poses stay as they are."""
 
-    def signal_of(values: np.ndarray) -> np.ndarray:
-        return frame.basis.layout.join(ball.bands_of(values))
-
-    # The lattice lacks zero frequency and the basis's tails. What it cannot carry only turns.
-    lost = turned(frame, signal - signal_of(spectrum), rotation)
-    return signal_of(posed(ball, spectrum, rotation, shift)) + lost
+    def aligner(self, model: Model) -> Aligner:
+        return lambda particles: particles.previous
 
 
-def correlation(frame: Frame, first: np.ndarray, second: np.ndarray) -> float:
-    """Of two shapes as they lie, ring by ring, so that no radial filter changes it."""
-    a, b = shape_of(frame, first), shape_of(frame, second)
-    powers = np.sqrt(ring_sums(frame, a * a) * ring_sums(frame, b * b))
-    return float(a @ b / (np.sum(powers / ring_sums(frame, np.ones(len(a)))) + 1e-30))
+@dataclass(frozen=True)
+class LocalSearch:
+    """Each candidate pose moves to the nearest maximum of the posterior."""
+
+    references: References
+
+    def aligner(self, model: Model) -> Aligner:
+        return lambda particles: _optimised(self.references, model, particles)
 
 
-def likeness(frame: Frame, first: np.ndarray, second: np.ndarray, enough: float) -> float:
-    """The correlation in the best pose and hand, or in the first one tried that gives `enough`."""
-    best, fixed = correlation(frame, first, second), _spectrum(frame, shape_of(frame, second))
-    for are_centred, signal in product((True, False), (first, mirrored(frame, first))):
-        if best >= enough:
-            break
-        if are_centred:
-            spectra = _spectrum(frame, shape_of(frame, signal)), fixed
-        else:
-            spectra = _spectrum(frame, signal), _spectrum(frame, second)
-        pose = register(frame.basis.ball, *spectra, are_centred)
-        best = max(best, correlation(frame, moved(frame, signal, *pose), second))
-    return best
+@dataclass(frozen=True)
+class GlobalSearch:
+    """All orientations and shifts are tried, and a local search follows."""
+
+    references: References
+    expectation: Expectation
+    junk: JunkClass
+    empty_pick_penalty: float
+
+    def aligner(self, model: Model) -> Aligner:
+        sampling = Sampling.suited_to(model.basis, tuning.GLOBAL_SEARCH_SHIFTS)
+        projector = self.expectation.projector(model, sampling)
+
+        def align(particles: Particles) -> PoseCandidates:
+            batch = self.expectation.prepare(particles.observations)
+            junk = self.junk.log_likelihood(batch.low_bands, self.empty_pick_penalty)
+            posterior = projector.posterior(batch, replace(particles.priors, junk=junk))
+            found = PoseCandidates.from_posterior(model, posterior, junk)
+            return _optimised(self.references, model, replace(particles, previous=found))
+
+        return align
 
 
-def _spectrum(frame: Frame, signal: np.ndarray) -> np.ndarray:
-    return frame.basis.ball.values_of(frame.basis.layout.split(signal))
+def _optimised(references: References, model: Model, particles: Particles) -> PoseCandidates:
+    """Each candidate that matters, moved to its maximum and given its probability there."""
+    batch, lattice = particles.scale_corrected(), references.lattice
+    found, before = particles.previous.copy(), particles.previous.probabilities(model)
+    masses, best = found.log_masses, np.max(found.log_masses, axis=2, keepdims=True)
+    with np.errstate(invalid="ignore"):
+        masses[masses - best < np.log(tuning.WORTH_A_LOCAL_SEARCH)] = -np.inf
+    old_masses, variances = masses.copy(), np.zeros(masses.shape)
+
+    places = np.nonzero(np.isfinite(masses))
+    spectra = references.spectra.reshape(-1, *references.spectra.shape[2:])
+    count = batch.count_below(lattice.radius)
+    optimiser = PoseOptimiser(spectra, lattice.scale, batch, count, model.shift_sigma)
+    pairs = np.c_[places[0], 2 * places[1] + particles.halves[places[0]]]
+    maxima = optimiser.maximise(pairs, found.rotations[places], found.shifts[places])
+    found.rotations[places], found.shifts[places] = maxima.rotations, maxima.shifts
+    masses[places], variances[places] = maxima.log_masses, maxima.angular_variances
+    for k in range(len(model)):
+        i, peak = np.nonzero(np.isfinite(masses[:, k]))
+        if len(i):
+            prior = _log_priors(model, k, particles.priors[i], found.rotations[i, k, peak])
+            masses[i, k, peak] += prior - references.overfit[k] * before[i, k, peak]
+
+    # The poses that were not optimised would have fared as the runners-up did.
+    runners_up = np.isfinite(old_masses) & (old_masses < best)
+    if runners_up.any():
+        found.log_mass_elsewhere[:] += min(
+            np.median(masses[runners_up] - old_masses[runners_up]), 0
+        )
+    found, n = found.without_duplicates(model), len(masses)
+    heaviest = found.log_masses.reshape(n, -1).argmax(1)
+    found.angular_variances[:] = variances.reshape(n, -1)[np.arange(n), heaviest]
+    return found
+
+
+def _log_priors(model: Model, k: int, priors: ParticlePriors, rotations: np.ndarray) -> np.ndarray:
+    """`(m,)` of one orientation for each pick in class `k`, with its symmetry mates."""
+    if priors.has_orientations:
+        own = np.diagonal(priors.orientation_log_prior(model.normal_fractions[k], rotations))
+    else:
+        features = rotation_features(rotations)
+        own = orientation_log_prior(model.rotation_means[k], model.rotation_counts[k], features)
+    return own + (0 if priors.rotations is not None else np.log(model.symmetries[k].order))

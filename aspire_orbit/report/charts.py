@@ -115,17 +115,18 @@ def starts_chart(starts: list[dict[str, Any]], winner: str) -> Chart:
     )
 
 
-def rounds_chart(rounds: list[dict[str, float]]) -> Chart:
-    """A figure of exactly zero is one that its round does not measure, and is left out."""
+def rounds_chart(rounds: list[dict[str, float | None]]) -> Chart:
+    """A figure that its round did not measure is left out."""
     series = []
     for name, key, colour in (
         ("Pose confidence", "confidence", "blue"),
         ("Halves agree", "half_agreement", "orange"),
         ("Change of the map", "change", "grey"),
     ):
-        values = np.array([each[key] for each in rounds])
-        series.append(Series(name, 1 + np.flatnonzero(values), values[values != 0], colour))
-    y = _correlations("", [each["half_agreement"] for each in rounds])
+        values = np.array([each[key] for each in rounds], float)
+        measured = np.flatnonzero(~np.isnan(values))
+        series.append(Series(name, 1 + measured, values[measured], colour))
+    y = _correlations("", [each["half_agreement"] or 0 for each in rounds])
     return Chart(Axis.counting("Round", 1, len(rounds)), y, series)
 
 

@@ -4,21 +4,21 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from aspire_orbit.refinement.average import CONFIRMED
-from aspire_orbit.refinement.contest import AGREED, PREDICTIVE
+from aspire_orbit.initial_model.tuning import SAME_START, SIGNIFICANT_SCORE
+from aspire_orbit.refinement.tuning import SIGNIFICANT_FSC
 from aspire_orbit.validation.advice import RELIABLE_CORRELATION
 
 _TESTS = {
-    "starts_agree": ("Separate starts agree", "The correlation of their maps", AGREED),
+    "starts_agree": ("Separate starts agree", "The correlation of their maps", SAME_START),
     "held_back_score": (
         "Particles held back prefer the map",
         "To a decoy, in standard errors",
-        PREDICTIVE,
+        SIGNIFICANT_SCORE,
     ),
     "beyond_search_score": (
         "The halves agree beyond the search",
         "In standard errors",
-        CONFIRMED,
+        SIGNIFICANT_FSC,
     ),
     "expected_correlation": (
         "The map is clear of the noise",

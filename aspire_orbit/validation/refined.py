@@ -10,11 +10,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aspire_orbit.refinement.average import CONFIRMED
-from aspire_orbit.refinement.contest import AGREED, DIFFERENT, LEAST_GAIN, PREDICTIVE
-from aspire_orbit.refinement.model import group_of
-from aspire_orbit.refinement.result import Refined
+from aspire_orbit.initial_model.tuning import (
+    DIFFERENT_START,
+    MIN_GAIN,
+    SAME_START,
+    SIGNIFICANT_SCORE,
+)
+from aspire_orbit.likelihood.symmetry import Symmetry
+from aspire_orbit.refinement.tuning import SIGNIFICANT_FSC
 from aspire_orbit.validation import advice
+from aspire_orbit.workflow.result import Result
 
 _VOTES = 3  # Of the four. False picks alone come to rest, and their starts may agree.
 _FEW_KEPT = 0.5  # If a smaller share of the picks is kept, better picks are advised.
@@ -28,7 +33,7 @@ class Verdict:
     """The picks that the class keeps."""
     starts_agree: float | None
     held_back: float | None
-    beyond_search: float
+    beyond_search: float | None
     is_confirmed: bool
     expected_correlation: float
     """With the true map, within the search's shells. Zero unless the map is confirmed."""
@@ -36,75 +41,83 @@ class Verdict:
     """Each names a cause and a remedy. The map is reliable if there are none."""
 
     @classmethod
-    def of(cls, refined: Refined, k: int, has_signal: bool, is_dark: bool) -> "Verdict":
+    def of(cls, refined: Result, k: int, has_signal: bool, is_dark: bool) -> "Verdict":
         """On class `k`. `has_signal` and `is_dark` are what the moments say."""
         found, poses = refined.classes[k], refined.poses
-        support, average = found.support, found.average
+        evidence, maps = found.evidence, found.maps
         members = poses.is_particle & (poses.classes == k)
-        beyond = average.beyond(refined.shared_radius)
-        is_repeated = (support.agreement or 0) >= AGREED
+        beyond = maps.fsc_score_past(refined.search_resolution)
+        is_repeated = (evidence.agreement or 0) >= SAME_START
         # Strong particles hold a wrong map still too. Then the starts end at different ones.
-        reaches_on = beyond >= CONFIRMED and (is_repeated or not support.has_rival)
+        reaches_on = (beyond or 0) >= SIGNIFICANT_FSC and (is_repeated or not evidence.has_rival)
         # Starts on very faint particles are noisy, and may then only agree roughly.
-        is_repeated |= reaches_on and (support.agreement or 0) >= DIFFERENT
+        is_repeated |= reaches_on and (evidence.agreement or 0) >= DIFFERENT_START
         # None are held back from a map that was given, and no start had to come to rest.
-        predicts = support.held_back is None or support.held_back_gain >= LEAST_GAIN
-        is_borne_out = support.held_back is None or support.held_back >= PREDICTIVE
+        predicts = evidence.held_back_score is None or (evidence.held_back_gain or 0) >= MIN_GAIN
+        is_borne_out = (
+            evidence.held_back_score is None or evidence.held_back_score >= SIGNIFICANT_SCORE
+        )
         # A membrane alone gives all the other evidence, even if the molecule's spins are wrong.
-        is_borne_out &= reaches_on or not average.is_on_membrane
-        votes = sum((support.is_sound, is_repeated, reaches_on, predicts))
+        is_borne_out &= reaches_on or not maps.is_on_membrane
+        votes = sum((evidence.is_sound, is_repeated, reaches_on, predicts))
         is_confirmed = is_borne_out and votes >= _VOTES and members.any()
         expected, doubts = 0.0, [advice.DARK_PROTEIN] * is_dark
         if is_confirmed:
-            mates = len(group_of(found.suggested_symmetry or "C1"))
+            mates = Symmetry(found.suggested_symmetry or "C1").order
             sureness = min(float(poses.confidence[members].mean()) * mates, 1.0)
             expected = _expected_correlation(refined, k, sureness)
-        if support.symmetry_fit < advice.SYMMETRY_LOSS and support.is_sound:
-            doubts.append(advice.symmetry_misfit(found.symmetry, support.symmetry_fit))
+        if (
+            (fit := evidence.symmetry_fit) is not None
+            and fit < advice.SYMMETRY_LOSS
+            and evidence.is_sound
+        ):
+            doubts.append(advice.symmetry_misfit(found.symmetry, fit))
         if not (is_confirmed or has_signal):
             doubts = [advice.NO_SIGNAL]
         elif expected < advice.RELIABLE_CORRELATION:
-            if average.measured < advice.GAPS:
-                doubts.append(advice.unmeasured(average.measured))
-            if not is_confirmed or average.measured >= advice.GAPS:
+            if maps.coverage < advice.GAPS:
+                doubts.append(advice.unmeasured(maps.coverage))
+            if not is_confirmed or maps.coverage >= advice.GAPS:
                 doubts.append(_shortfall(refined, k, is_confirmed))
-        figures = support.agreement, support.held_back, beyond
+        figures = evidence.agreement, evidence.held_back_score, beyond
         return cls(int(members.sum()), *figures, bool(is_confirmed), expected, doubts)
 
 
-def _expected_correlation(refined: Refined, k: int, sureness: float) -> float:
+def _expected_correlation(refined: Result, k: int, sureness: float) -> float:
     """Each shell's correlation with the truth, from its FSC, weighted by the shape's power there.
 
     The halves' difference shows the noise of an average of known poses. Where only the share
     `sureness` of a particle's information survives the doubt about its pose, there is that much
     more, and both halves have it alike.
     """
-    average, shells = refined.classes[k].average, np.arange(1, refined.shared_radius + 1)
-    fsc = average.shape_fsc[shells].clip(1e-6, 1)
+    maps, shells = refined.classes[k].maps, np.arange(1, refined.search_resolution + 1)
+    fsc = maps.shape_fsc[shells].clip(1e-6, 1)
     signal = 2 * fsc * sureness
-    power = average.shape_power[shells].clip(0) * shells**2
+    power = maps.shape_power[shells].clip(0) * shells**2
     correlation = power @ np.sqrt(signal / (signal + 1 - fsc)) / (power.sum() + 1e-300)
-    return float(correlation * np.sqrt(average.measured))
+    return float(correlation * np.sqrt(maps.coverage))
 
 
-def _shortfall(refined: Refined, k: int, is_confirmed: bool) -> str:
+def _shortfall(refined: Result, k: int, is_confirmed: bool) -> str:
     """The warning for a map that is not vouched for or is too noisy: the cause, and what helps."""
-    support, poses = refined.classes[k].support, refined.poses
+    evidence, poses = refined.classes[k].evidence, refined.poses
     used, kept = int(poses.is_used.sum()), int(np.sum(poses.is_particle & (poses.classes == k)))
     if is_confirmed:
         cause = f"the map is real, but {kept} particles leave it too noisy"
-    elif support.held_back is None and support.has_rival:
+    elif evidence.held_back_score is None and evidence.has_rival:
         return (
             "Starts from nothing agree on another map for these particles than the reference or "
             "the listed poses lead to. Run again without them."
         )
-    elif refined.classes[k].average.is_on_membrane:
+    elif refined.classes[k].maps.is_on_membrane:
         cause = f"the {used} picks show a membrane, but nothing confirms the molecule on it"
-    elif support.held_back is None:
+    elif evidence.held_back_score is None:
         cause = f"nothing in the {used} picks bears the map out beyond what was given"
-    elif support.has_rival:
+    elif evidence.has_rival:
         cause = f"separate starts on the {used} picks end at different maps"
-    elif support.held_back >= PREDICTIVE and support.held_back_gain >= LEAST_GAIN:
+    elif (
+        evidence.held_back_score >= SIGNIFICANT_SCORE and (evidence.held_back_gain or 0) >= MIN_GAIN
+    ):
         cause = f"a start on the {used} picks found a likely map, but too little else confirms it"
     else:
         cause = f"no start on the {used} picks found a map that they bear out"
@@ -113,6 +126,6 @@ def _shortfall(refined: Refined, k: int, is_confirmed: bool) -> str:
         remedies.append("better picks, with fewer false ones and nearer the centres")
     if not is_confirmed:
         remedies.append("another --diameter, if the one in the report is not the molecule's")
-    if support.has_rival and not is_confirmed:
+    if evidence.has_rival and not is_confirmed:
         remedies.append("--classes, if there may be several molecules")
     return f"Too few particles for this noise: {cause}. What would help: {'; '.join(remedies)}."

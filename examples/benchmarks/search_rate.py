@@ -13,9 +13,9 @@ from common import row
 
 from aspire_orbit.basis.ball_grid import BallGrid
 from aspire_orbit.basis.fourier_ball import fourier_ball
-from aspire_orbit.refinement.posterior import DRAWS, PoseDrawer
-from aspire_orbit.refinement.priors import search_grid
-from aspire_orbit.so3.view_grid import Templates, spin_waves
+from aspire_orbit.likelihood.kernels import PoseSampler
+from aspire_orbit.likelihood.tuning import ANGULAR_STEPS, POSE_SAMPLES
+from aspire_orbit.so3.view_grid import Templates, spin_waves, view_grid
 from aspire_orbit.workers import single_threaded_blas
 
 PARTICLES, SHIFTS, ENERGY = 19, 10, 25  # As in one product of a search on faint ribosomes.
@@ -24,18 +24,18 @@ PARTICLES, SHIFTS, ENERGY = 19, 10, 25  # As in one product of a search on faint
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tiny", action="store_true", help="only check that it runs")
-    args, rng, grid = parser.parse_args(), np.random.default_rng(0), search_grid()
+    args, rng, grid = parser.parse_args(), np.random.default_rng(0), view_grid(ANGULAR_STEPS)
     layout = BallGrid(fourier_ball(12, 14, 0.7), 40).layout
     signal = rng.standard_normal(layout.count) * np.sqrt(ENERGY / layout.count)
     templates = Templates(grid, layout, signal)
     rows = rng.standard_normal((layout.count, PARTICLES * SHIFTS), np.float32)
-    drawer = PoseDrawer(spin_waves(grid, layout.ell_max), grid.views)
+    sampler = PoseSampler(spin_waves(grid, layout.ell_max), grid.views)
     offsets, priors = np.zeros((grid.steps, grid.views), "f"), np.zeros(SHIFTS)
     matrix = rng.standard_normal((64 if args.tiny else 2000,) * 2, np.float32)
 
     def search():
         for series in np.split(templates.spin_series(rows), PARTICLES):
-            drawer.draw(series, offsets, priors, np.empty(DRAWS, np.int64))
+            sampler.draw(series, offsets, priors, np.empty(POSE_SAMPLES, np.int64))
 
     trials = PARTICLES * SHIFTS * grid.views
     products = 2 * trials * (layout.sizes[0] + 4 * layout.sizes[1:].sum())

@@ -9,7 +9,7 @@ from aspire_orbit.basis.fourier_bessel import FourierBessel
 from aspire_orbit.commands import main
 from aspire_orbit.pipeline.notes import input_notes
 from aspire_orbit.source.ctf import tilt_transfer
-from aspire_orbit.storage.star.poses import euler_angles, euler_matrices
+from aspire_orbit.storage.star.poses import relion_angles_deg, euler_matrices
 from aspire_orbit.storage.volumes.maps import write_images
 
 SIZE, N = 24, 40
@@ -91,9 +91,9 @@ def test_hidden_frames_and_turned_frames_give_the_true_map_as_it_lies(tmp_path):
     simulate(tmp_path, "--snr", "30")
     blocks, rng = starfile.read(tmp_path / "known.star"), np.random.default_rng(0)
     rows, turns = blocks["particles"], random_rotations(N)
-    rows[ANGLES] = euler_angles(turns.mT @ euler_matrices(rows[ANGLES].to_numpy()))
+    rows[ANGLES] = relion_angles_deg(turns.mT @ euler_matrices(rows[ANGLES].to_numpy()))
     rows[ORIGINS] = np.einsum("nji,nj->ni", turns, rows[ORIGINS].to_numpy())
-    rows[TURNS] = euler_angles(turns)
+    rows[TURNS] = relion_angles_deg(turns)
     particles = storage.open_particles(tmp_path / "known.star")
     for index, name in enumerate(rows["rlnImageName"]):
         images = particles.read_tilts(index).images

@@ -43,9 +43,6 @@ def relion_angles_deg(matrices: np.ndarray) -> np.ndarray:
         return Rotation.from_matrix(np.array(matrices, float)).inv().as_euler("ZYZ", degrees=True)
 
 
-euler_angles = relion_angles_deg  # the name in earlier releases
-
-
 def turned(matrices: np.ndarray | None, vectors: np.ndarray) -> np.ndarray:
     """(n, 3) each vector times its matrix. No matrices stand for the identity."""
     return vectors if matrices is None else np.einsum("nij,nj->ni", matrices, vectors)

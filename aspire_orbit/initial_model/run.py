@@ -1,0 +1,220 @@
+"""The stages of the search in their order. Each takes a `SearchState` and returns the next."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aspire_orbit.initial_model import tuning
+from aspire_orbit.initial_model.classification import (
+    NewMolecule,
+    add_class,
+    is_copy,
+    second_molecule_fraction,
+)
+from aspire_orbit.initial_model.em import EMResult, run_em
+from aspire_orbit.initial_model.evidence import Evidence, SearchReport
+from aspire_orbit.initial_model.handedness import other_hand, tomogram_hands
+from aspire_orbit.initial_model.membrane_normals import aligned_with_normals, normals_fit
+from aspire_orbit.initial_model.particle_cache import Subset
+from aspire_orbit.initial_model.residuals import empty_pick_penalty
+from aspire_orbit.initial_model.result import InitialModel
+from aspire_orbit.initial_model.selection import select_start
+from aspire_orbit.initial_model.starts import expanded, given_start
+from aspire_orbit.initial_model.symmetry_axes import (
+    in_mean_orientation,
+    signal_per_pick,
+    with_symmetries,
+)
+from aspire_orbit.likelihood.model import Model
+from aspire_orbit.likelihood.symmetry import Symmetry
+from aspire_orbit.workers import Workers
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class ReferenceFree:
+    """The search starts from the moments' map and from random ones."""
+
+    moment_model: Callable[[], Model]
+    has_signal: bool
+    """Whether the moments show any. If not, only one pair of starts is run."""
+
+
+@dataclass(frozen=True)
+class FromReferences:
+    """The search starts from the user's `(L, L, L)` maps, which also serve as priors."""
+
+    volumes: Sequence[np.ndarray]
+
+
+@dataclass(frozen=True)
+class FromListedPoses:
+    """The search starts from the `(L, L, L)` average of the particles in the list's poses."""
+
+    volume: np.ndarray
+
+
+Origin = ReferenceFree | FromReferences | FromListedPoses
+
+
+@dataclass(frozen=True)
+class SearchState:
+    """The model so far, and what has been learned on the way to it."""
+
+    subset: Subset
+    fit: EMResult
+    report: SearchReport
+    origin: Origin
+    references: np.ndarray | None = None
+    """`(K, count)` the means of the maps' priors."""
+
+    def refitted(self, model: Model) -> "SearchState":
+        """After EM from `model`."""
+        subset = replace(self.subset, cache=self.fit.cache)
+        if not isinstance(self.origin, ReferenceFree):
+            subset = replace(subset, training=subset.everything)  # No start is left to be judged.
+        applies = self.references is not None and self.references.shape == model.maps.shape
+        return self.with_fit(run_em(subset, model, self.references if applies else None))
+
+    def with_fit(self, fit: EMResult) -> "SearchState":
+        return replace(self, fit=fit, report=self.report.with_iterations(fit.iterations))
+
+    def reporting(self, **changes: object) -> "SearchState":
+        return replace(self, report=replace(self.report, **changes))  # type: ignore[arg-type]
+
+
+def find_initial_model(
+    subset: Subset,
+    origin: Origin,
+    classes: int,
+    symmetries: tuple[Symmetry, ...],
+    seed: int,
+    workers: Workers,
+) -> InitialModel:
+    """The maps that a subset of the particles holds, at the resolution of the search.
+
+    :param workers: For the work that reads particles anew. They may be a cluster.
+    """
+    is_local = subset.cache.priors.rotations is not None
+    report = SearchReport(uses_normals=not is_local and normals_fit(subset.cache))
+    if not report.uses_normals:
+        subset = replace(subset, cache=subset.cache.with_priors(normals=None))
+    if isinstance(origin, ReferenceFree):
+        state = _reference_free(subset, origin, report, seed)
+    else:
+        state = _from_given_maps(subset, origin, report)
+    if state.report.evidence[0].is_sound:
+        if not (is_local or subset.cache.expectation.is_flat):
+            state = _in_one_hand(state, workers)
+        state = _with_classes(state, classes, seed)
+    if any(symmetry.order > 1 for symmetry in symmetries):
+        state = _with_symmetries(state, symmetries)
+    return _finished(state)
+
+
+def _reference_free(
+    subset: Subset, origin: ReferenceFree, report: SearchReport, seed: int
+) -> SearchState:
+    """The best of the starts, after EM."""
+    budgets = tuning.BUDGETS if origin.has_signal else tuning.BUDGETS[:1]
+    selection = select_start(subset, [seed], budgets, origin.moment_model)
+    best, logs = selection.best, tuple(start.log() for start in selection.starts)
+    report = replace(report, evidence=(selection.evidence(),), winner=best.name, starts=logs)
+    if not best.is_sound:
+        return SearchState(subset, run_em(subset, best.model, max_iterations=1), report, origin)
+    fit = run_em(subset, best.model)
+    state = SearchState(subset, fit, report.with_iterations(fit.iterations), origin)
+    if report.uses_normals and (upright := aligned_with_normals(fit)):
+        return state.refitted(upright)
+    return state
+
+
+def _from_given_maps(
+    subset: Subset, origin: FromReferences | FromListedPoses, report: SearchReport
+) -> SearchState:
+    """One class for each map, less those that end empty or as copies of another."""
+    basis, are_references = subset.cache.expectation.basis, isinstance(origin, FromReferences)
+    volumes = origin.volumes if isinstance(origin, FromReferences) else [origin.volume]
+    maps = np.array([expanded(basis, volume) for volume in volumes])
+    references = maps if are_references else None
+    fit = run_em(replace(subset, training=subset.everything), given_start(basis, maps), references)
+    members = fit.last.sums.members
+    is_filled = members > min(10, members.max() / 2)
+    kept = [k for k in range(len(maps)) if is_filled[k] and not is_copy(fit, k)] or [0]
+    report = replace(
+        report.with_iterations(fit.iterations),
+        winner="reference" if are_references else "listed poses",
+        evidence=tuple(Evidence(reference=k if are_references else None) for k in kept),
+        dropped_references=len(maps) - len(kept),
+    )
+    state = SearchState(subset, fit, report, origin, maps[kept] if are_references else None)
+    return state.refitted(fit.model[kept]) if report.dropped_references else state
+
+
+def _in_one_hand(state: SearchState, workers: Workers) -> SearchState:
+    """The maps in the hand of most tomograms, made without the particles of the others."""
+    whole, tomograms = state.subset, state.subset.cache.source.facts.tomograms
+    for _ in range(tuning.HAND_TESTS):
+        hands = tomogram_hands(state.fit, whole.everything, workers)
+        model, wrong = state.fit.model, hands.mirrored
+        if hands.are_most_mirrored and isinstance(state.origin, FromReferences):
+            state, wrong = state.reporting(is_reference_mirrored=True), ()
+        elif hands.are_most_mirrored:
+            model, wrong = other_hand(model), hands.same
+        if model is state.fit.model and wrong == state.report.mirrored_tomograms:
+            break
+        logger.info("%d tomograms have the other hand, and are left out", len(wrong))
+        training, held_back = (
+            each[~np.isin(tomograms[each], wrong)] for each in (whole.training, whole.held_back)
+        )
+        held_back = held_back if len(held_back) else training[-2:]
+        state = replace(state, subset=replace(whole, training=training, held_back=held_back))
+        state = state.reporting(mirrored_tomograms=wrong).refitted(model)
+    return state
+
+
+def _with_classes(state: SearchState, classes: int, seed: int) -> SearchState:
+    """Adds classes up to this number. With one, it only tests for a second molecule."""
+    if classes == 1:
+        fraction = second_molecule_fraction(state.subset, state.fit, seed)
+        return state.reporting(second_molecule=fraction)
+    while len(state.fit.model) + state.report.dropped_references < classes:
+        if not (added := add_class(state.subset, state.fit, seed)):
+            break
+        evidence = state.report.evidence
+        if isinstance(added.origin, NewMolecule):
+            new = added.origin.selection.evidence()
+        else:
+            new = replace(evidence[added.origin], reference=None)
+        state = state.with_fit(added.fit).reporting(evidence=(*evidence, new))
+    return state
+
+
+def _with_symmetries(free: SearchState, symmetries: tuple[Symmetry, ...]) -> SearchState:
+    """Imposes the groups, and notes how much of each map's signal is left."""
+    may_move = isinstance(free.origin, ReferenceFree)
+    state = free.refitted(with_symmetries(free.fit.model, symmetries, may_move))
+    fits = signal_per_pick(state.fit) / (signal_per_pick(free.fit) + 1e-30)
+    logger.info("Imposing the symmetry keeps %s of the signal", np.round(fits, 2))
+    pairs = zip(state.report.evidence, fits.tolist(), strict=True)
+    return state.reporting(evidence=tuple(replace(each, symmetry_fit=fit) for each, fit in pairs))
+
+
+def _finished(state: SearchState) -> InitialModel:
+    fit, cache, sums = state.fit, state.fit.cache, state.fit.last.sums
+    has_free_frame = isinstance(state.origin, ReferenceFree) and not state.report.uses_normals
+    overfit = sums.count / cache.source.n * fit.model.basis.layout.count / (sums.members + 100)
+    return InitialModel(
+        in_mean_orientation(fit) if has_free_frame else fit.model,
+        fit.junk,
+        empty_pick_penalty(fit),
+        cache.priors.scales,
+        overfit * (not isinstance(state.origin, FromReferences)),
+        state.report,
+        cache.setup,
+        cache.observer,
+        cache.expectation,
+    )

@@ -1,0 +1,142 @@
+"""The tuning constants of the search for an initial model, each with its reason.
+
+An SNR is that of one particle's matched filter: see `likelihood.maps.shape_snr`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# The subset
+
+MAX_PARTICLES = 6144
+"""That are kept in memory: about 400 MB."""
+BLOCK_SIZE, TASK_SIZE = 128, 64
+"""Particles that are read together, and that one thread searches at a time."""
+HELD_BACK_SHARE, HELD_BACK_RANGE = 25, (96, 384)
+"""One in this many picks is held back to judge the starts, within this range and at most an eighth
+of the subset. Large sets may be fainter, and then it takes more particles to judge a map."""
+NOISE_SAMPLE = 256
+"""Picks among which a smaller molecule's own noise is measured."""
+
+# The most shifts that one particle tries
+
+SGD_SHIFTS = 10
+"""A map that has not converged gains nothing from more."""
+SCORING_SHIFTS = 16
+"""For all log-likelihoods that are compared with each other."""
+EM_SHIFTS = 24
+"""Enough to measure the spread of the shifts."""
+
+# Stochastic gradient descent
+
+
+class Budget(NamedTuple):
+    """What one start may spend, in particles. Fainter particles need larger batches."""
+
+    batch_size: int
+    max_visits: int
+
+
+BUDGETS = Budget(64, 3500), Budget(80, 6000), Budget(64, 6000), Budget(160, 14000)
+"""For each pair of starts, in turn."""
+MIN_BATCH_SIZE, MIN_BATCHES = 64, 5
+"""A batch is at most a fifth of a small set, if that leaves 64: with larger ones the map overfits
+the set's noise and stops moving."""
+MAX_EPOCHS = 24
+"""More passes through the particles would only fit their noise."""
+MIN_SNR = 13.0
+"""About the least that can fix a pose. A weaker map is scaled up to it after each step."""
+INITIAL_SNR = 25.0
+"""That of a faint particle. A given map is scaled to it, and the first step corrects that."""
+RANDOM_SPECTRUM = np.array([0.2, 0.2, 0.6, 1, 1, 1, 0.7, 0.3, 0.1])
+"""The power of a random map by frequency bin. The lowest hold neighbours and little signal."""
+MOMENT_BANDS = 4
+"""Of the map from the moments. The search adds the higher bands faster than a fit does."""
+STEP_SIZES = 0.7, 1.4
+"""For strong maps and for weak ones, in steps of EM. Over-relaxed steps get a weak map away from a
+blob, but they inflate a strong one."""
+PRIOR_RATE = 0.25
+"""How far one batch moves the priors of the poses."""
+WINDOW_SNR, WINDOW_RANGE = 12, (2, 6)
+"""Maps are averaged over enough batches for this ratio of signal to noise, within this range."""
+CONVERGED_CORRELATION = 0.8, 0.97
+"""Between two successive averages, for noisy maps and for strong ones. Strong maps drift a little
+in orientation, so they never reach one."""
+SUSTAINED_SNR = 1.4 * MIN_SNR
+"""A converged map must be this strong, which shows that the particles hold it up."""
+
+# Judging the starts
+
+SAME_START, DIFFERENT_START = 0.85, 0.7
+"""Correlations above which two starts found the same map, and below which different ones."""
+SIGNIFICANT_SCORE = 2.5
+"""Standard errors by which a map must raise the likelihood of the particles held back."""
+MIN_GAIN = 1.2
+"""The log-likelihood that it must add to each. The best average of unrelated clumps adds 0.4 to
+0.8, and molecules that can just be found from a thousand picks add 2."""
+STRONG_SNR = 60.0
+"""Particles this strong can keep a wrong reference alive, so reference-free starts must check."""
+SAME_PICKS = 1.2
+"""Two maps whose class fractions add up to more than this claim the same particles."""
+
+# EM on the subset
+
+MAX_EM_ITERATIONS = 8
+"""Two or three are usual."""
+EM_PARTICLES = 256, 2048
+"""The fewest and the most in one iteration. The refinement uses the rest."""
+EM_MAP_NOISE = 1 / 40
+"""Of the map's power. More particles than give this would not change the poses."""
+CONVERGED_CHANGE = 0.03
+"""One minus the correlation of the maps of two iterations."""
+RESCALING, MAX_RESCALING_ITERATIONS = 0.35, 4
+"""The log of a change in a map's power that shows its grey scale to be still wrong, and for how
+many iterations the class fractions wait for that."""
+SHIFT_SIGMA_GROWTH = 1.15
+"""If the spread of the shifts grows this much in one iteration, it has not converged."""
+OFFSET_RANGE_SIGMAS = 2.6
+"""The offset range is widened once this many standard deviations exceed it."""
+SCALE_PRIOR, SCALE_RANGE = 8.0, (0.4, 2.5)
+"""The weight of the prior on a scale correction, as an SNR: micrographs differ in contrast by about
+a quarter. A scale outside the range tells of bad picks, not of contrast."""
+PENALTY_SAMPLE = 16, 128
+"""The fewest and the most particles whose residuals give the `empty_pick_penalty`, to a tenth."""
+MAX_PENALTY = 3.0
+"""A particle that would lose more is so strong that it is never in doubt."""
+
+# Classification
+
+SAME_CLASS = 0.95
+"""Classes that correlate this well, once their noise is allowed for, are one."""
+QUICK_BUDGETS = (Budget(64, 1200),)
+"""For the test that suggests `--classes`. It finds a second molecule only if that is strong."""
+QUICK_ITERATIONS = 3
+"""A real split of a class gains from the first iterations on."""
+MANY_REJECTED, MANY_CONTAMINANTS = 0.4, 0.12
+"""Fractions of the picks, above either of which that test searches the rejected ones."""
+FEW_REJECTED = 0.02
+"""A smaller junk fraction cannot hide a molecule that is worth a class."""
+MIN_CLASS_PICKS = 48
+"""Fewer give no map, and no variance to speak of."""
+QUICK_VARIANCE_SAMPLE, VARIANCE_SAMPLE = 192, 1024
+"""Members of a class whose residuals are searched for a principal component."""
+MIN_VARIANCE, MIN_VARIANCE_SHARE = 1.0, 0.015
+"""A class is split along a component that is this many times the noise, and this share of the
+map's power."""
+
+# Handedness, membranes and symmetry
+
+HAND_SAMPLES, MIN_HAND_PICKS = (10, 60), 4
+"""A tomogram is tested on ten picks, which clear most, and on up to sixty if those leave it
+open."""
+HAND_SCORE = 3.5
+"""Standard errors by which a mirrored tomogram prefers the other hand."""
+HAND_TESTS = 3
+"""A map made of both hands hides some mirrored tomograms, so the test is repeated."""
+NORMALS_SAMPLE, NORMALS_SCORE = 512, 5.0
+"""Picks, and standard deviations of a chi-square. A membrane shows in far fewer."""
+SYMMETRY_CORRELATION = 0.85
+"""Of a map with itself, under each rotation of a point group that it has."""
+PRE_ORIENTED = np.radians(45)
+"""Most particles within this angle of their mean orientation were aligned when they were cut."""

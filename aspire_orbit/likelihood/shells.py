@@ -1,0 +1,84 @@
+"""A map's Fourier transform on spherical shells, where the weights W act point by point."""
+
+import numpy as np
+
+from aspire_orbit.basis.fourier_ball import FourierBall
+from aspire_orbit.basis.scattered import even_harmonics
+from aspire_orbit.likelihood.tuning import WEIGHT_SHELLS
+from aspire_orbit.so3.harmonics import real_harmonics, sphere_quadrature
+from aspire_orbit.so3.view_grid import BandLayout
+
+
+class Shells:
+    """Values are `(2, nodes, directions)`: the real and imaginary parts over half of the sphere."""
+
+    def __init__(
+        self,
+        ball: FourierBall,
+        layout: BandLayout,
+        weight_bands: int,
+        nodes: np.ndarray,
+        node_weights: np.ndarray,
+    ) -> None:
+        self._layout, ell_max = layout, layout.ell_max
+        points, areas = sphere_quadrature((2 * ell_max + weight_bands) // 4 * 4 + 2)
+        upper = points[2] > 0
+        self._areas = (2 * areas[upper]).astype(np.float32)
+        harmonics = real_harmonics(ell_max, points[:, upper]).astype(np.float32)
+        self._harmonics = [
+            np.concatenate([harmonics[b**2 : (b + 1) ** 2] for b in range(odd, ell_max + 1, 2)])
+            for odd in (0, 1)
+        ]
+        self._even = even_harmonics(weight_bands, points[:, upper].T)
+        self._radial = [r.astype(np.float32) for r in ball.transforms(nodes)]
+        masses = node_weights.reshape(WEIGHT_SHELLS, -1)
+        self._shares = (masses / masses.sum(1, keepdims=True).clip(1e-30)).astype(np.float32)
+        self.mean_totals = masses.sum(1)
+        """`(shells,)` Σ W of an average particle."""
+        self.information = self.diagonal(self.mean_totals)
+        """`(count,)` the inverse noise variance of each coefficient in an average particle."""
+
+    def values(self, coefficients: np.ndarray) -> np.ndarray:
+        """The Fourier transform of a map with `(count,)` coefficients."""
+        bands = self._layout.split(coefficients.astype(np.float32))
+        profiles = [band @ radial for band, radial in zip(bands, self._radial, strict=True)]
+        return np.array(
+            [np.concatenate(profiles[odd::2]).T @ self._harmonics[odd] for odd in (0, 1)]
+        )
+
+    def power(self, coefficients: np.ndarray) -> np.ndarray:
+        """|x|² in the layout of W, so that their inner product is Σ W |x|²."""
+        squares = np.square(self.values(coefficients)).sum(0).reshape(*self._shares.shape, -1)
+        return (self._even @ ((self._shares[:, None] @ squares)[:, 0] * self._areas).T).ravel()
+
+    def density(self, weights: np.ndarray) -> np.ndarray:
+        """`(shells, directions)`: W per unit of solid angle, from its lower bands."""
+        by_shell = weights.reshape(-1, WEIGHT_SHELLS).T.astype(np.float32)
+        return by_shell @ self._even[: by_shell.shape[1]]
+
+    def weigh(self, density: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """`(count,)`: the gradient of Σ W |x|², for W of this density."""
+        weights = (2 * self._shares[..., None] * (density * self._areas)[:, None]).reshape(
+            self._shares.size, -1
+        )
+        parts = [
+            h @ (v * weights).T
+            for h, v in zip(self._harmonics, self.values(coefficients), strict=True)
+        ]
+        return self._layout.join(
+            [
+                parts[band % 2][band * (band - 1) // 2 :][: 2 * band + 1] @ radial.T
+                for band, radial in enumerate(self._radial)
+            ]
+        )
+
+    def totals(self, density: np.ndarray) -> np.ndarray:
+        """`(shells,)` Σ W."""
+        return density @ self._areas
+
+    def diagonal(self, totals: np.ndarray) -> np.ndarray:
+        """`(count,)` the diagonal of the matrix that `weigh` applies, if W is isotropic."""
+        masses = (self._shares * totals[:, None]).ravel() / (2 * np.pi)
+        return self._layout.join(
+            [np.tile(r**2 @ masses, (2 * band + 1, 1)) for band, r in enumerate(self._radial)]
+        )
