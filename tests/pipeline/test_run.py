@@ -13,8 +13,8 @@ from aspire_orbit.checkpoint import Checkpoint
 from aspire_orbit.moments import accumulate
 from aspire_orbit.pipeline import publishing
 from aspire_orbit.pipeline.publishing import NAMES
-from aspire_orbit.refinement.discovery import Explorer
-from aspire_orbit.refinement.rounds import Round
+from aspire_orbit.refinement.iteration import Iteration
+from aspire_orbit.workflow import run as workflow
 
 MANIFEST = ".published.json"
 SMALL = {"ell_max": 5, "shells": 5}
@@ -114,8 +114,8 @@ def test_a_full_disk_harms_no_old_result_and_the_run_resumes(tomo, tomo_run, tmp
             reconstruct(tomo[1], folder, overwrite=True, **SMALL)
     assert contents(folder) == old
     monkeypatch.setattr(accumulate, "_sum_chunk", failing_after(None, 0, AssertionError))
-    monkeypatch.setattr(Explorer, "discover", None)
-    monkeypatch.setattr(Round, "run", None)
+    monkeypatch.setattr(workflow, "find_initial_model", None)
+    monkeypatch.setattr(Iteration, "run", None)
     reconstruct(tomo[1], folder, overwrite=True, **SMALL)
     assert contents(folder)["map.mrc"] == contents(tomo_run[1])["map.mrc"]
 
@@ -148,8 +148,8 @@ class TestCheckpoints:
         )
 
     def test_the_refinement_resumes(self, tomo, tomo_run, tmp_path, monkeypatch):
-        self.interrupt(monkeypatch, Round, "run", 0, tomo[1], tmp_path, **SMALL)
-        monkeypatch.setattr(Explorer, "discover", None)
+        self.interrupt(monkeypatch, Iteration, "run", 0, tomo[1], tmp_path, **SMALL)
+        monkeypatch.setattr(workflow, "find_initial_model", None)
         reconstruct(tomo[1], tmp_path, **SMALL)
         assert contents(tmp_path)["map.mrc"] == contents(tomo_run[1])["map.mrc"]
 

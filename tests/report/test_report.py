@@ -12,8 +12,8 @@ import pytest
 from molecules import blob, one_orientation
 from scipy.spatial.transform import Rotation
 
-from aspire_orbit.refinement.average import CONFIRMED
-from aspire_orbit.refinement.contest import AGREED, PREDICTIVE
+from aspire_orbit.initial_model.tuning import SAME_START, SIGNIFICANT_SCORE
+from aspire_orbit.refinement.tuning import SIGNIFICANT_FSC
 from aspire_orbit.report import charts
 from aspire_orbit.report.page import ReportData, write_report
 from aspire_orbit.report.written_list import WrittenList
@@ -21,8 +21,8 @@ from aspire_orbit.source.wedge import Wedge
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
 SECTIONS = ["verdict", "class-1", "next", "search", "picks", "data", "bands", "run"]
-ROUND = {"log_likelihood": 60.0, "confidence": 0.9, "half_agreement": 0.0, "change": 0.1}
-ROUNDS = [ROUND, ROUND, ROUND | {"half_agreement": 0.95, "change": 0.0}]
+ROUND = {"log_likelihood": 60.0, "confidence": 0.9, "half_agreement": None, "change": 0.1}
+ROUNDS = [ROUND, ROUND, ROUND | {"half_agreement": 0.95, "change": None}]
 TRACE = [{"visits": 128, "log_likelihood": -0.1}, {"visits": 512, "log_likelihood": 2.0}]
 FSC = [1, 1, 0.9, 0.7, 0.143, 0.1, 0, -0.05, 0]
 OF_MOMENTS = {
@@ -37,7 +37,7 @@ OF_MOMENTS = {
 CLASS = OF_MOMENTS | {
     "starts_agree": 0.93,
     "held_back_score": 10.27,
-    "beyond_search_score": CONFIRMED - 0.01,
+    "beyond_search_score": SIGNIFICANT_FSC - 0.01,
     "reference": None,
 }
 REFINEMENT = {
@@ -163,9 +163,9 @@ def test_a_given_start_is_owned_up_to(render, summary, expected):
 
 def test_the_evidence_stands_beside_its_limits(render):
     text = section(render({"classes": [CLASS | {"held_back_score": None}]}), "class-1")
-    assert f"✓ 0.93 ≥ {AGREED:g}" in text
-    assert f"not made ≥ {PREDICTIVE:g}" in text
-    assert f"✗ {CONFIRMED - 0.1:.1f} ≥ {CONFIRMED:g}" in text
+    assert f"✓ 0.93 ≥ {SAME_START:g}" in text
+    assert f"not made ≥ {SIGNIFICANT_SCORE:g}" in text
+    assert f"✗ {SIGNIFICANT_FSC - 0.1:.1f} ≥ {SIGNIFICANT_FSC:g}" in text
 
 
 def test_each_class_has_its_own_map_and_verdict(render):

@@ -95,8 +95,8 @@ def test_the_halves_share_nothing_past_the_search():
     smooth = filter_boxes(molecule(32), np.exp(-((wave_numbers(32) / 6) ** 4)))
     source = VolumeSimulation(smooth, 200, voxel_snr=0.03)
     found = refiner_of(source, SteerableFBBasis3D(32, 4, 4)).core.result
-    assert found.classes[0].average.shape_fsc[2:5].min() > 0.9
-    assert abs(found.classes[0].average.beyond(found.shared_radius)) < 3
+    assert found.classes[0].maps.shape_fsc[2:5].min() > 0.9
+    assert abs(found.classes[0].maps.fsc_score_past(found.search_resolution)) < 3
 
 
 def test_one_thread_gives_the_same_map(tomo, tomo_run):
