@@ -27,7 +27,7 @@ class Batch:
     low_bands: np.ndarray
     """`(n, count)` the low bands of z about the pick itself, scaled for noise of unit variance."""
     radial_weights: np.ndarray
-    """`(n, shells)` proportional to W in each shell, which tells of the CTF."""
+    """`(n, shells)` Σ W in each shell, which tells of the CTF."""
     grids: np.ndarray
     """z in real space, as int16. Like the next two, it is read by the E step alone."""
     grid_scales: np.ndarray
@@ -120,6 +120,10 @@ class Expectation(Protocol):
     @property
     def offset_range(self) -> int:
         """The largest shift, in steps."""
+
+    @property
+    def shifts(self) -> np.ndarray:
+        """`(M, 3)` that grid, in box lengths and with RELION's sign, the shortest first."""
 
     @property
     def low_band_shapes(self) -> np.ndarray:

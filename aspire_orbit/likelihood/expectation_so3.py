@@ -68,10 +68,13 @@ class SO3Expectation:
         centred = self.expand(basis, grids, np.arange(n), np.zeros(n, int))
         is_low = basis.layout.band <= tuning.JUNK_BANDS
         low_bands = (centred[np.argsort(basis.layout.by_order)] * scales)[is_low].T.copy()
+        # Each particle's own noise: by the average one, a strong CTF would look like a contaminant.
+        totals = weights[:, : tuning.WEIGHT_SHELLS] * np.float32(np.sqrt(4 * np.pi))
+        variances = totals @ basis.shells.diagonals[:, is_low]
         return Batch(
             inside.positions,
-            low_bands / np.sqrt(basis.information[is_low]),
-            weights[:, : tuning.WEIGHT_SHELLS],
+            (low_bands / np.sqrt(variances + 1e-30)).astype(np.float32),
+            totals,
             grids,
             scales,
             weights,

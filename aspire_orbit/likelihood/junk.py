@@ -36,14 +36,19 @@ class JunkClass:
     def fitted(
         cls, band_shapes: np.ndarray, low_bands: np.ndarray, particle: np.ndarray | None
     ) -> "JunkClass":
-        """By EM, beside particles whose `(n,)` log-likelihood is given, or else to all picks."""
+        """By EM, beside particles whose `(n,)` log-likelihood is given, or else to all picks.
+
+        Beside particles its mean is zero. Otherwise it would learn the molecule's own radial
+        profile, and take the particles of a nearly spherical one.
+        """
+        has_mean = particle is None
         particle = np.full(len(low_bands), -1e6) if particle is None else particle
         bands = _split(band_shapes, low_bands)
         members = 1e-3 + is_outlier(low_bands, low_bands) + 0.5 * (particle < 0)
         fractions = np.array([0.8, 0.1, 0.1])  # Particles, empty picks and contaminants.
         for _ in range(tuning.MIXTURE_ITERATIONS):
             fraction = float(fractions[2] / fractions[1:].sum())
-            junk = cls(fraction, band_shapes, *_weighted_gaussian(bands, members))
+            junk = cls(fraction, band_shapes, *_weighted_gaussian(bands, members, has_mean))
             logs = np.array([particle, 0 * particle, junk._contaminant_log_likelihood(bands)])
             logs = logs + np.log(fractions)[:, None]
             probabilities = np.exp(logs - np.logaddexp.reduce(logs))
@@ -74,11 +79,13 @@ class JunkClass:
         return total / 2
 
 
-def _weighted_gaussian(bands: list[np.ndarray], weights: np.ndarray) -> tuple[np.ndarray, ...]:
+def _weighted_gaussian(
+    bands: list[np.ndarray], weights: np.ndarray, has_mean: bool
+) -> tuple[np.ndarray, ...]:
     """The mean and the covariances of weighted picks. They are never narrower than the noise."""
     prior = tuning.JUNK_PRIOR_PICKS
     count = weights.sum() + prior
-    mean = bands[0][0] @ weights / count
+    mean = bands[0][0] @ weights / count * has_mean
     covariances = np.tile(np.eye(len(mean)), (len(bands), 1, 1))
     for band, covariance in zip([bands[0] - mean[:, None], *bands[1:]], covariances, strict=True):
         scatter = np.tensordot(band * weights, band, ((0, 2), (0, 2))) / len(band)

@@ -1,5 +1,7 @@
 """A map's Fourier transform on spherical shells, where the weights W act point by point."""
 
+from functools import cached_property
+
 import numpy as np
 
 from aspire_orbit.basis.fourier_ball import FourierBall
@@ -75,6 +77,11 @@ class Shells:
     def totals(self, density: np.ndarray) -> np.ndarray:
         """`(shells,)` Σ W."""
         return density @ self._areas
+
+    @cached_property
+    def diagonals(self) -> np.ndarray:
+        """`(shells, count)` the `diagonal` for a unit of W in each shell."""
+        return np.array([self.diagonal(unit) for unit in np.eye(WEIGHT_SHELLS)])
 
     def diagonal(self, totals: np.ndarray) -> np.ndarray:
         """`(count,)` the diagonal of the matrix that `weigh` applies, if W is isotropic."""
