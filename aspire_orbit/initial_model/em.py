@@ -84,7 +84,9 @@ def run_em(
             *(found.sums.count, mean, change, np.round(model.fractions, 2)),
         )
         has_converged = (
-            change < tuning.CONVERGED_CHANGE
+            # A given map lacks band 0 in its first E step, and a reference hardly changes.
+            (references is None or len(iterations) >= tuning.MIN_REFERENCE_ITERATIONS)
+            and change < tuning.CONVERGED_CHANGE
             and rescaling < tuning.RESCALING
             and model.shift_sigma <= tuning.SHIFT_SIGMA_GROWTH * before.shift_sigma
         )

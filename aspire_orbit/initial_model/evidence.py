@@ -55,6 +55,8 @@ class SearchReport:
     """Whether the list's membrane normals fit the particles, and serve as priors."""
     mirrored_tomograms: tuple[int, ...] = ()
     is_reference_mirrored: bool = False
+    inverted_references: tuple[int, ...] = ()
+    """Those whose contrast was the opposite of the particles', counted from 0."""
     dropped_references: int = 0
     """Those that no particle chose, or that came out as the same map as another."""
     second_molecule: float | None = None

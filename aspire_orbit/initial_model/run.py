@@ -20,7 +20,7 @@ from aspire_orbit.initial_model.membrane_normals import aligned_with_normals, no
 from aspire_orbit.initial_model.particle_cache import Subset
 from aspire_orbit.initial_model.residuals import empty_pick_penalty
 from aspire_orbit.initial_model.result import InitialModel
-from aspire_orbit.initial_model.selection import select_start
+from aspire_orbit.initial_model.selection import select_start, standard_score
 from aspire_orbit.initial_model.starts import expanded, given_start
 from aspire_orbit.initial_model.symmetry_axes import (
     in_mean_orientation,
@@ -139,6 +139,8 @@ def _from_given_maps(
     basis, are_references = subset.cache.expectation.basis, isinstance(origin, FromReferences)
     volumes = origin.volumes if isinstance(origin, FromReferences) else [origin.volume]
     maps = np.array([expanded(basis, volume) for volume in volumes])
+    inverted = [k for k, x in enumerate(maps) if are_references and _fits_inverted(subset, x)]
+    maps[inverted] *= -1
     references = maps if are_references else None
     fit = run_em(replace(subset, training=subset.everything), given_start(basis, maps), references)
     members = fit.last.sums.members
@@ -148,10 +150,22 @@ def _from_given_maps(
         report.with_iterations(fit.iterations),
         winner="reference" if are_references else "listed poses",
         evidence=tuple(Evidence(reference=k if are_references else None) for k in kept),
+        inverted_references=tuple(inverted),
         dropped_references=len(maps) - len(kept),
     )
     state = SearchState(subset, fit, report, origin, maps[kept] if are_references else None)
     return state.refitted(fit.model[kept]) if report.dropped_references else state
+
+
+def _fits_inverted(subset: Subset, coefficients: np.ndarray) -> bool:
+    """Whether the particles prefer a map's negative. Its look alone does not tell its contrast."""
+    both = given_start(subset.cache.expectation.basis, np.array([coefficients, -coefficients]))
+    sample = subset.everything[: tuning.CONTRAST_SAMPLE]
+    found = subset.cache.expect(both, sample, tuning.SCORING_SHIFTS, subset.workers)
+    as_given, inverted = np.logaddexp(found.posterior.log_likelihoods, 0).T
+    score = standard_score(inverted - as_given)
+    logger.info("The particles prefer a reference's negative by %.1f standard errors", score)
+    return score > tuning.SIGNIFICANT_SCORE
 
 
 def _in_one_hand(state: SearchState, workers: Workers) -> SearchState:

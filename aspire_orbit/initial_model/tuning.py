@@ -68,6 +68,8 @@ SUSTAINED_SNR = 1.4 * MIN_SNR
 
 # Judging the starts
 
+CONTRAST_SAMPLE = 128
+"""Picks on which a reference is compared with its negative."""
 SAME_START, DIFFERENT_START = 0.85, 0.7
 """Correlations above which two starts found the same map, and below which different ones."""
 SIGNIFICANT_SCORE = 2.5
@@ -84,6 +86,8 @@ SAME_PICKS = 1.2
 
 MAX_EM_ITERATIONS = 8
 """Two or three are usual."""
+MIN_REFERENCE_ITERATIONS = 3
+"""For its filter, its spherical average and the junk class to be learned in turn."""
 EM_PARTICLES = 256, 2048
 """The fewest and the most in one iteration. The refinement uses the rest."""
 EM_MAP_NOISE = 1 / 40

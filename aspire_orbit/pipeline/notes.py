@@ -72,6 +72,11 @@ def search_notes(
             "The list's poses were used as they are. If they were fitted to one map at full "
             "resolution, the half maps agree more than they should, and the verdict cannot see it."
         )
+    for k in report.inverted_references:
+        which = f"Reference {k + 1}" if len(options.references) > 1 else "The reference"
+        found.append(
+            f"{which} has the opposite contrast to the particles, so it was inverted (negated)."
+        )
     if report.is_reference_mirrored:
         found.append(
             "The particles fit the mirror image of the reference better. Either the reference or "

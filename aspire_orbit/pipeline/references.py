@@ -12,7 +12,6 @@ from aspire_orbit.basis.crop import rescale
 from aspire_orbit.basis.grids import voxel_radii
 from aspire_orbit.errors import InputError
 from aspire_orbit.source.base import VolumeSource
-from aspire_orbit.source.extent import Extent
 
 _MOST_UNLIKE = 4  # Times wider or narrower than the boxes.
 
@@ -28,7 +27,7 @@ def listed(given: Any) -> list[Any]:
 
 
 def on_grid(given: Any, source: VolumeSource) -> np.ndarray:
-    """`(L, L, L)` with bright protein, the solvent at zero, and the same point at the centre.
+    """`(L, L, L)` with its own contrast, the solvent at zero, and the same point at the centre.
 
     A map that states no pixel size is taken to span the same field as the boxes.
     """
@@ -49,4 +48,4 @@ def on_grid(given: Any, source: VolumeSource) -> np.ndarray:
         )
     solvent = np.median(volume[voxel_radii(size) > 0.45 * size])
     placed = rescale(volume.astype(np.float32) - solvent, source.L, step)
-    return placed * np.float32(Extent.of(placed[None]).sign / (abs(placed).max() + 1e-30))
+    return placed * np.float32(1 / (abs(placed).max() + 1e-30))

@@ -95,6 +95,7 @@ def _refined_class(refined: Result, k: int, moments: Moments) -> Judged:
             starts_agree=verdict.starts_agree,
             held_back_score=verdict.held_back,
             beyond_search_score=verdict.beyond_search,
+            score_scatter=found.score_scatter,
             measured_share=found.maps.coverage,
             suggested_symmetry=None if verdict.doubts else found.suggested_symmetry,
             reference=None if found.evidence.reference is None else found.evidence.reference + 1,

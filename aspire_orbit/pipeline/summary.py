@@ -17,6 +17,7 @@ class RefinedClassFigures:
     starts_agree: float | None
     held_back_score: float | None
     beyond_search_score: float | None
+    score_scatter: float | None
     measured_share: float
     """Of the directions in Fourier space."""
     suggested_symmetry: str | None

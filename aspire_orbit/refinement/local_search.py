@@ -73,18 +73,33 @@ class PoseOptimiser:
         variances = np.einsum("nii->n", covariances[:, :3, :3]) / 3
         return LocalMaxima(rotations, shifts, scores + volumes, variances)
 
+    def matched_filter(
+        self, pairs: np.ndarray, rotations: np.ndarray, shifts: np.ndarray
+    ) -> np.ndarray:
+        """Each particle's match with its map in this pose, in standard deviations of the noise."""
+        sums, _ = self._sums(pairs, rotations, shifts, 0)
+        return (sums[:, 0] + sums[:, 7]) / np.sqrt(2 * sums[:, 7] + 1e-30)
+
+    def _sums(
+        self, pairs: np.ndarray, rotations: np.ndarray, shifts: np.ndarray, stride: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What `_accumulate` gives, with slopes at every `stride`-th wave, or with none for
+        zero."""
+        batch, count = self.batch, -(-self.count // stride) if stride else 0
+        turns = np.ascontiguousarray(rotations.swapaxes(1, 2) * self.scale, np.float32)
+        sums, slopes = np.empty((len(pairs), 8)), np.empty((len(pairs), count, 2, 6), np.float32)
+        samples = batch.waves[: self.count], batch.values.view(np.float32), batch.weights
+        poses = np.ascontiguousarray(pairs), turns, shifts.astype(np.float32)
+        _accumulate(self.spectra, *samples, *poses, stride, sums, slopes)
+        return sums, slopes
+
     def _evaluate(
         self, pairs: np.ndarray, rotations: np.ndarray, shifts: np.ndarray, with_curvature: bool
     ) -> tuple[np.ndarray, ...]:
         """Log-likelihoods with the prior; their gradients in a turn and in the shift; the gains
         that would fit best; and the expected curvatures."""
-        batch, stride = self.batch, self.count // tuning.CURVATURE_SAMPLES | 1
-        turns = np.ascontiguousarray(rotations.swapaxes(1, 2) * self.scale, np.float32)
-        sums = np.empty((len(pairs), 8))
-        slopes = np.empty((len(pairs), -(-self.count // stride) * with_curvature, 2, 6), np.float32)
-        samples = batch.waves[: self.count], batch.values.view(np.float32), batch.weights
-        poses = np.ascontiguousarray(pairs), turns, shifts.astype(np.float32)
-        _evaluate(self.spectra, *samples, *poses, stride, sums, slopes)
+        stride = self.count // tuning.CURVATURE_SAMPLES | 1
+        sums, slopes = self._sums(pairs, rotations, shifts, stride * with_curvature)
         rows = slopes.reshape(len(pairs), -1, 6)
         strengths = (1 + sums[:, 0] / (sums[:, 7] + 1e-30)) / 2
         sums[:, 0] -= np.sum(shifts**2, axis=1) / (2 * self.shift_sigma**2)
@@ -114,7 +129,7 @@ def _interpolate(
 
 
 @kernel
-def _evaluate(
+def _accumulate(
     spectra: np.ndarray,
     waves: np.ndarray,
     values: np.ndarray,

@@ -29,7 +29,7 @@ class SphericalMask:
         then outlined by the rest: the part of the map that changes about that axis.
         """
         size = halves.shape[-1]
-        radii, shared = voxel_radii(size), np.prod(_without_sphere(halves), axis=0)
+        radii, shared = voxel_radii(size), np.prod(without_sphere(halves), axis=0)
         extent = _extent(shared, radii, diameter)
         is_outer = (radii > min(diameter, tuning.AT_THE_EDGE**2 * size) / 2) & (radii < size / 2)
         if extent < tuning.AT_THE_EDGE * size or shared[is_outer].sum() <= 0:
@@ -59,10 +59,10 @@ class SphericalMask:
         if self.axis is not None:
             size = volumes.shape[-1]
             volumes = _without_means(volumes, _rings(_voxel_points(size) + size * moved, self.axis))
-        return _without_sphere(volumes)
+        return without_sphere(volumes)
 
 
-def _without_sphere(volumes: np.ndarray) -> np.ndarray:
+def without_sphere(volumes: np.ndarray) -> np.ndarray:
     """`(n, L, L, L)` maps, each less its spherical average."""
     return _without_means(volumes, np.rint(2 * voxel_radii(volumes.shape[-1])))
 

@@ -82,3 +82,13 @@ MEMBRANE_ROUGHNESS = 3.0
 """Times the power that the membrane's own unevenness leaves. The molecule has more."""
 AXIS_TRIALS = 30
 """Of the simplex search for the normal, which starts within a few degrees."""
+
+# Telling particles from noise that a template picked
+
+MIN_SCATTER = 0.87
+"""Of the scores, in units of the noise. Particles give one or more. Picked noise gives a quarter
+against its template, and up to 0.8 against a half map that is good enough to be believed."""
+HIGHEST_NOISE_PEAK = 8.0
+"""In standard deviations. Noise reaches it once in 10¹⁵ trials, more than any picker makes."""
+SCATTER_SAMPLES, MIN_SCATTER_SAMPLE = (128, 768), 10
+"""Particles that are scored at a time and at most, and the fewest that have a scatter."""

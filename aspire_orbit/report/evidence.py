@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from aspire_orbit.initial_model.tuning import SAME_START, SIGNIFICANT_SCORE
-from aspire_orbit.refinement.tuning import SIGNIFICANT_FSC
+from aspire_orbit.refinement.tuning import MIN_SCATTER, SIGNIFICANT_FSC
 from aspire_orbit.validation.advice import RELIABLE_CORRELATION
 
 _TESTS = {
@@ -19,6 +19,11 @@ _TESTS = {
         "The halves agree beyond the search",
         "In standard errors",
         SIGNIFICANT_FSC,
+    ),
+    "score_scatter": (
+        "The picks are not peaks of noise",
+        "The scatter of their match with the map, over that of the noise",
+        MIN_SCATTER,
     ),
     "expected_correlation": (
         "The map is clear of the noise",

@@ -13,6 +13,7 @@ from aspire_orbit.source.padding import fill_padding
 _WHOLE_OVER_CORE = 1.55
 _SIGNIFICANT = 4.0  # Standard errors.
 _SMALLEST = 0.25  # Of the box.
+_EDGE_POWER = 0.05  # Of a map's mean power. The halo of an uncorrected CTF has less.
 
 
 @dataclass(frozen=True)
@@ -70,3 +71,18 @@ class Extent:
         diameter = min(2 * _WHOLE_OVER_CORE * fine[best], size)
         skewness = np.median(np.einsum("nzyx,nzyx,nzyx->n", *[boxes[:32]] * 3)) / size**3
         return cls(float(diameter), float(excess[best] / (spread + 1e-30)), float(skewness))
+
+
+def map_diameter(volume: np.ndarray) -> float:
+    """In voxels, of the ball that holds a map's density, whether that is solid, hollow or dark.
+
+    It ends where the power, less that of the noise, falls to a few percent of its mean inside.
+    """
+    size = len(volume)
+    shells = np.rint(voxel_radii(size)).astype(int).ravel()
+    smooth = ndimage.gaussian_filter(volume - np.median(volume), size / 64).ravel()
+    counts, total = (np.bincount(shells, each)[: size // 2 + 1] for each in (None, smooth**2))
+    power = total - counts * np.min((total / counts)[size // 4 :])
+    bulk = np.searchsorted(np.cumsum(power), 0.8 * power.sum()) + 1
+    level = _EDGE_POWER * power[:bulk].sum() / counts[:bulk].sum()
+    return float(2 * np.cumsum(power - level * counts).argmax() + 1)

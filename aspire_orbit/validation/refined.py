@@ -4,6 +4,9 @@ Poses that are fitted to one map make the half maps agree, right or wrong, up to
 that the search used. So that agreement counts only once three of four things vouch for the map:
 its start came to rest there, a separate start arrived there too, the half maps agree past that
 shell, and it predicts particles that were held back.
+
+A template picker can put all four into pure noise, and a reference can put them into picks that do
+not hold it. So the picks must also accept the map, and their scores must scatter as particles' do.
 """
 
 from dataclasses import dataclass
@@ -17,7 +20,7 @@ from aspire_orbit.initial_model.tuning import (
     SIGNIFICANT_SCORE,
 )
 from aspire_orbit.likelihood.symmetry import Symmetry
-from aspire_orbit.refinement.tuning import SIGNIFICANT_FSC
+from aspire_orbit.refinement.tuning import MIN_KEPT_FRACTION, MIN_SCATTER, SIGNIFICANT_FSC
 from aspire_orbit.validation import advice
 from aspire_orbit.workflow.result import Result
 
@@ -61,6 +64,8 @@ class Verdict:
         is_borne_out &= reaches_on or not maps.is_on_membrane
         votes = sum((evidence.is_sound, is_repeated, reaches_on, predicts))
         is_confirmed = is_borne_out and votes >= _VOTES and members.any()
+        veto = _veto(refined, k) if is_confirmed or evidence.held_back_score is None else None
+        is_confirmed &= veto is None
         expected, doubts = 0.0, [advice.DARK_PROTEIN] * is_dark
         if is_confirmed:
             mates = Symmetry(found.suggested_symmetry or "C1").order
@@ -72,7 +77,9 @@ class Verdict:
             and evidence.is_sound
         ):
             doubts.append(advice.symmetry_misfit(found.symmetry, fit))
-        if not (is_confirmed or has_signal):
+        if veto:
+            doubts = [veto]
+        elif not (is_confirmed or has_signal):
             doubts = [advice.NO_SIGNAL]
         elif expected < advice.RELIABLE_CORRELATION:
             if maps.coverage < advice.GAPS:
@@ -81,6 +88,27 @@ class Verdict:
                 doubts.append(_shortfall(refined, k, is_confirmed))
         figures = evidence.agreement, evidence.held_back_score, beyond
         return cls(int(members.sum()), *figures, bool(is_confirmed), expected, doubts)
+
+
+def _veto(refined: Result, k: int) -> str | None:
+    """The warning for a map that may be no more than the reference or the picker's template."""
+    poses, scatter = refined.poses, refined.classes[k].score_scatter
+    used, kept = int(poses.is_used.sum()), int(poses.is_particle.sum())
+    if kept < MIN_KEPT_FRACTION * used:
+        return (
+            f"Only {kept} of the {used} picks fit the map, so it shows what the search started "
+            "from, not the particles. Check that the reference or the listed poses belong to "
+            "these picks, or run again without them."
+        )
+    if scatter is not None and scatter < MIN_SCATTER:
+        return (
+            "The map may be template bias (Einstein from noise): all picks match it about equally "
+            f"well, as the highest peaks of noise do. Their scores scatter by {scatter:.2f} of the "
+            "noise, and those of particles by 1 or more. Pick again without a template, or with "
+            "one that is low-pass filtered to 40 Å or coarser, and leave out --reference and "
+            "--poses."
+        )
+    return None
 
 
 def _expected_correlation(refined: Result, k: int, sureness: float) -> float:

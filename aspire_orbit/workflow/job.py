@@ -9,7 +9,7 @@ import numpy as np
 
 from aspire_orbit.checkpoint import Checkpoint, Stages, digest
 from aspire_orbit.errors import InputError
-from aspire_orbit.source.extent import Extent
+from aspire_orbit.source.extent import map_diameter
 from aspire_orbit.workers import single_threaded_blas
 from aspire_orbit.workflow import tuning
 from aspire_orbit.workflow.result import Result
@@ -63,7 +63,7 @@ class PoseJob(Inputs):
     def _first_diameter(self) -> float:
         """In voxels, from the mean of some particles and from the references."""
         seen = self.source.extent()
-        given = [Extent.of(volume[None]).diameter for volume in self.options.references]
+        given = [map_diameter(volume) for volume in self.options.references]
         # The picks' errors widen what is seen, and the mask must hold those too.
         widths = [*given, seen.diameter] if seen.is_clear or not given else given
         return min(max(*widths, tuning.MIN_DIAMETER), self.source.L)

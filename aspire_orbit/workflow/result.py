@@ -67,6 +67,8 @@ class ClassResult:
 
     maps: ClassMaps
     evidence: Evidence
+    score_scatter: float | None
+    """See `refinement.matched_filter`."""
     symmetry: str
     suggested_symmetry: str | None
     normals: dict[str, float] | None
@@ -97,7 +99,12 @@ class Result:
 
     @classmethod
     def of(
-        cls, refined: RefinedModel, report: SearchReport, origins: np.ndarray | None, unit: float
+        cls,
+        refined: RefinedModel,
+        report: SearchReport,
+        scatters: list[float | None],
+        origins: np.ndarray | None,
+        unit: float,
     ) -> "Result":
         model, basis = refined.model, refined.model.basis
         order = np.argsort(-model.fractions, kind="stable")
@@ -105,6 +112,7 @@ class Result:
             ClassResult(
                 refined.classes[k],
                 report.evidence[k],
+                scatters[k],
                 model.symmetries[k].name,
                 apparent_symmetry(basis, model.maps[k]) if model.symmetries[k].order == 1 else None,
                 describe_normals(model.normal_fractions[k]) if report.uses_normals else None,

@@ -29,6 +29,7 @@ from aspire_orbit.likelihood.priors import ParticlePriors
 from aspire_orbit.likelihood.symmetry import C1, Symmetry
 from aspire_orbit.observation.observer import Observer
 from aspire_orbit.refinement.alignment import GlobalSearch
+from aspire_orbit.refinement.matched_filter import score_scatter
 from aspire_orbit.refinement.pose_candidates import PoseCandidates
 from aspire_orbit.refinement.references import References
 from aspire_orbit.refinement.run import RefinedModel, Refinement
@@ -117,7 +118,8 @@ def solve(inputs: Inputs, diameter: float, stages: Stages) -> Result:
             subset = _subset(unguided, setup, expectation, options.seed, bar.update)
             evidence, starts = confirm(subset, refined.model, report.evidence, options.seed)
         report = replace(report, evidence=evidence, starts=report.starts + starts)
-    return Result.of(refined, report, refinement.priors.shifts, refinement.observer.unit)
+    scatters = [score_scatter(refinement, refined, k) for k in range(len(refined.model))]
+    return Result.of(refined, report, scatters, refinement.priors.shifts, refinement.observer.unit)
 
 
 def _origin(inputs: Inputs, refinement: Refinement, basis: MapBasis) -> Origin:

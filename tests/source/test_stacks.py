@@ -9,7 +9,7 @@ from aspire_orbit.basis.fourier_bessel import FourierBessel
 from aspire_orbit.commands import main
 from aspire_orbit.pipeline.notes import input_notes
 from aspire_orbit.source.ctf import tilt_transfer
-from aspire_orbit.storage.star.poses import relion_angles_deg, euler_matrices
+from aspire_orbit.storage.star.poses import euler_matrices, relion_angles_deg
 from aspire_orbit.storage.volumes.maps import write_images
 
 SIZE, N = 24, 40
