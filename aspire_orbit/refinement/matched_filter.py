@@ -31,7 +31,7 @@ def score_scatter(refinement: Refinement, refined: RefinedModel, k: int) -> floa
         scores = np.hstack([scores, more])
         if scores.shape[1] < tuning.MIN_SCATTER_SAMPLE:
             continue
-        could_be_noise = scores.mean(1) < tuning.HIGHEST_NOISE_PEAK
+        could_be_noise = scores.mean(1) / noise < tuning.HIGHEST_NOISE_PEAK
         if not could_be_noise.any():
             return None
         scatter = float(np.min(scores.std(1, ddof=1) / noise, where=could_be_noise, initial=np.inf))
@@ -74,14 +74,17 @@ def _scores(
                 [optimiser.matched_filter(pairs + np.array([0, i]), *pose) for i in (0, 2)]
             )
             weights = batch.weights.mean(0)
-            noise.append([_true_noise(weights * radial_function(p, batch.numbers)) for p in powers])
+            noise.append([_true_noise(weights, radial_function(p, batch.numbers)) for p in powers])
         if scores:
             yield np.hstack(scores), np.mean(noise, axis=0)
 
 
-def _true_noise(signal_shares: np.ndarray) -> float:
-    """The standard deviation of a score's noise, given the signal's share of each sample's power.
+def _true_noise(weights: np.ndarray, power: np.ndarray) -> float:
+    """The standard deviation of a score's noise, given W and the map's power at each sample.
 
-    It is less than one, because the measured noise includes the particles' own power.
+    It is less than one for strong particles. Their own power is a part of the measured noise, and
+    normalising each of them takes out a part of what differs between them.
     """
-    return float(np.sqrt(1 - np.average(signal_shares.clip(0, 0.9), weights=signal_shares + 1e-30)))
+    shares = (weights * power).clip(0, 0.9)
+    noise_share = 1 - np.average(shares, weights=shares + 1e-30)
+    return float(np.sqrt(noise_share) * (1 - np.average(shares, weights=weights)))
