@@ -73,12 +73,12 @@ class PoseOptimiser:
         variances = np.einsum("nii->n", covariances[:, :3, :3]) / 3
         return LocalMaxima(rotations, shifts, scores + volumes, variances)
 
-    def matched_filter(
+    def matches_and_powers(
         self, pairs: np.ndarray, rotations: np.ndarray, shifts: np.ndarray
     ) -> np.ndarray:
-        """Each particle's match with its map in this pose, in standard deviations of the noise."""
+        """`(2, n)` Σ Re(z x̄) and Σ W |x|² of each pair, in these poses."""
         sums, _ = self._sums(pairs, rotations, shifts, 0)
-        return (sums[:, 0] + sums[:, 7]) / np.sqrt(2 * sums[:, 7] + 1e-30)
+        return np.array([(sums[:, 0] + sums[:, 7]) / 2, sums[:, 7]])
 
     def _sums(
         self, pairs: np.ndarray, rotations: np.ndarray, shifts: np.ndarray, stride: int

@@ -9,14 +9,18 @@ sets and at every resolution, so no FSC can tell.
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
-from aspire_orbit.basis.grids import radial_function, shell_means, to_fourier
 from aspire_orbit.basis.lattice import Lattice
 from aspire_orbit.basis.posing import pose_volume
 from aspire_orbit.refinement import tuning
+from aspire_orbit.refinement.half_maps import ClassMaps
 from aspire_orbit.refinement.local_search import PoseOptimiser
 from aspire_orbit.refinement.mask import without_sphere
 from aspire_orbit.refinement.run import RefinedModel, Refinement
+
+_ANY_TURN = Rotation.from_rotvec([0.9, 0.5, 0.7]).as_matrix()  # No point group holds it.
+_TEMPLATES = 4  # The map, its shape, the decoy, and the map plus the decoy.
 
 
 def score_scatter(refinement: Refinement, refined: RefinedModel, k: int) -> float | None:
@@ -26,65 +30,64 @@ def score_scatter(refinement: Refinement, refined: RefinedModel, k: int) -> floa
     shows orientations that were fitted to noise round a real blob. The smaller scatter counts.
     It is None if the scores are higher than any peak of noise, or if there are too few particles.
     """
-    scatter, scores = None, np.zeros((2, 0))
-    for more, noise in _scores(refinement, refined, k):
+    scatter, scores = None, np.zeros((3, 0))
+    for more in _scores(refinement, refined, k):
         scores = np.hstack([scores, more])
         if scores.shape[1] < tuning.MIN_SCATTER_SAMPLE:
             continue
-        could_be_noise = scores.mean(1) / noise < tuning.HIGHEST_NOISE_PEAK
+        in_noise = scores[:2] / scores[2].std(ddof=1)
+        could_be_noise = in_noise.mean(1) < tuning.HIGHEST_NOISE_PEAK
         if not could_be_noise.any():
             return None
-        scatter = float(np.min(scores.std(1, ddof=1) / noise, where=could_be_noise, initial=np.inf))
-        if abs(scatter - tuning.MIN_SCATTER) > 3 * scatter / np.sqrt(2 * scores.shape[1]):
+        scatter = float(in_noise[could_be_noise].std(1, ddof=1).min())
+        if abs(scatter - tuning.MIN_SCATTER) > 3 * scatter / np.sqrt(scores.shape[1]):
             break  # Three standard errors: more particles would not change the answer.
     return scatter
 
 
-def _scores(
-    refinement: Refinement, refined: RefinedModel, k: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For one sample of the members after another: `(2, n)` scores, and the `(2,)` true noise."""
-    poses, maps, source, size = (
-        refined.poses,
-        refined.classes[k],
-        refinement.source,
-        refinement.source.L,
-    )
+def _scores(refinement: Refinement, refined: RefinedModel, k: int) -> Iterator[np.ndarray]:
+    """`(3, n)` for one sample of the members after another: the two scores, and one of noise.
+
+    The last matches what the map leaves of a particle with a decoy, the map's shape in another
+    orientation. The measured noise would not do, as it includes the particles' own power.
+    """
+    poses, source = refined.poses, refinement.source
     is_member = refined.model.class_probabilities(poses.log_likelihoods, poses.junk)[:, k] > 0.5
     members = np.random.default_rng(0).permutation(np.flatnonzero(is_member))
-    volumes = [*maps.half_maps, *without_sphere(maps.half_maps)]
-    a, b, c, d = to_fourier(np.array(volumes))
-    powers = [shell_means((u * v.conj()).real).clip(0) for u, v in ((a, b), (c, d))]
-    if maps.centre.any():
-        volumes = [pose_volume(each, np.eye(3), -maps.centre * size) for each in volumes]
-    lattice = Lattice(size, size / 2)
-    spectra = np.array([lattice.spectrum_of(each) for each in volumes])
+    lattice = Lattice(source.L, source.L / 2)
+    spectra = np.array([lattice.spectrum_of(each) for each in _templates(refined.classes[k])])
     step, most = tuning.SCATTER_SAMPLES
     for start in range(0, min(len(members), most), step):
-        chosen, scores, noise = source.by_tomogram(members[start : start + step]), [], []
+        chosen, found = source.by_tomogram(members[start : start + step]), [np.zeros((3, 0))]
         for batch in refinement.observer.observe(source[chosen], lattice.radius):
             rows = chosen[batch.positions]
             if refinement.priors.shifts is not None:
                 batch = batch.recentred(refinement.priors.shifts[rows])
             best = rows, k, poses.log_masses[rows, k].argmax(1)
             optimiser = PoseOptimiser(spectra, lattice.scale, batch, len(batch.waves), 1.0)
-            pairs = np.c_[np.arange(len(rows)), 1 - source.halves[rows]]
-            pose = poses.rotations[best], poses.shifts[best]
-            scores.append(
-                [optimiser.matched_filter(pairs + np.array([0, i]), *pose) for i in (0, 2)]
+            each, other_half = np.arange(len(rows)), 1 - source.halves[rows]
+            matches, powers = np.stack(
+                [
+                    optimiser.matches_and_powers(
+                        np.c_[each, 2 * i + other_half], poses.rotations[best], poses.shifts[best]
+                    )
+                    for i in range(_TEMPLATES)
+                ],
+                axis=1,
             )
-            weights = batch.weights.mean(0)
-            noise.append([_true_noise(weights, radial_function(p, batch.numbers)) for p in powers])
-        if scores:
-            yield np.hstack(scores), np.mean(noise, axis=0)
+            matches[2] -= (powers[3] - powers[2] - powers[0]) / 2
+            scores = matches[:3] * np.sqrt(2 / (powers[:3] + 1e-30))
+            # Normalising a particle evens out as much of its score as that has of its power.
+            scores[2] *= np.clip(1 - np.mean(scores[0] ** 2) / (2 * len(batch.waves)), 0.5, 1)
+            found.append(scores)
+        yield np.hstack(found)
 
 
-def _true_noise(weights: np.ndarray, power: np.ndarray) -> float:
-    """The standard deviation of a score's noise, given W and the map's power at each sample.
-
-    It is less than one for strong particles. Their own power is a part of the measured noise, and
-    normalising each of them takes out a part of what differs between them.
-    """
-    shares = (weights * power).clip(0, 0.9)
-    noise_share = 1 - np.average(shares, weights=shares + 1e-30)
-    return float(np.sqrt(noise_share) * (1 - np.average(shares, weights=weights)))
+def _templates(maps: ClassMaps) -> list[np.ndarray]:
+    """The `_TEMPLATES` of each half set, in the frame of the poses."""
+    shapes = without_sphere(maps.half_maps)
+    decoys = np.array([pose_volume(each, _ANY_TURN, np.zeros(3)) for each in shapes])
+    volumes = [*maps.half_maps, *shapes, *decoys]
+    if maps.centre.any():
+        volumes = [pose_volume(each, np.eye(3), -maps.centre * len(each)) for each in volumes]
+    return [*volumes, volumes[0] + volumes[4], volumes[1] + volumes[5]]

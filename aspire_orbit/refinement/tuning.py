@@ -90,5 +90,5 @@ MIN_SCATTER = 0.87
 against its template, and up to 0.8 against a half map that is good enough to be believed."""
 HIGHEST_NOISE_PEAK = 8.0
 """In standard deviations. Noise reaches it once in 10¹⁵ trials, more than any picker makes."""
-SCATTER_SAMPLES, MIN_SCATTER_SAMPLE = (128, 768), 10
+SCATTER_SAMPLES, MIN_SCATTER_SAMPLE = (128, 1024), 10
 """Particles that are scored at a time and at most, and the fewest that have a scatter."""
