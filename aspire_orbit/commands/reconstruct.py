@@ -43,6 +43,7 @@ from aspire_orbit.commands import options
     help="Start from this map, and answer in its frame. Repeat it for more classes.",
 )
 @click.option("--classes", type=int, default=1, metavar="K", help="The most maps.  [default: 1]")
+@click.option("--keep-all", is_flag=True, help="Reject no pick as junk, from the map or the list.")
 @click.option("--moments", type=options.PATH, metavar="FILE", help="Of INPUT, if made before.")
 @click.option("--verbose", is_flag=True, help="Print what each start and iteration reached.")
 @options.seed

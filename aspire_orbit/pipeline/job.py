@@ -85,7 +85,7 @@ class Job:
                 refiner = PoseRefiner.of(
                     PoseJob(source, first, options, workers, copies.reasons, poses_file), moments
                 )
-                solved = from_poses(refiner.core.result, core)
+                solved = from_poses(refiner.core.result, core, options.keep_all)
                 skipped = skipped + refiner.core.unreadable_transfers()
             else:
                 symmetry, seed = self.options.symmetries[0], self.options.seed
@@ -98,7 +98,9 @@ class Job:
         refinement, rejected = None, {}
         if refiner:
             found, reliable = refiner.core.result, [not each.doubts for each in solved.classes]
-            rejected = rejections(refiner.src, found, dict(refiner.core.excluded), any(reliable))
+            # An unreliable map calls no pick false.
+            rejects_junk = any(reliable) and not self.options.keep_all
+            rejected = rejections(refiner.src, found, dict(refiner.core.excluded), rejects_junk)
             refinement = summarise_refinement(refiner.src, found, rejected)
             notes += search_notes(refiner.src, refiner.core.options, found, reliable)
             notes += [_OLD_ROUNDS] * bool(is_outdated)

@@ -11,6 +11,7 @@ from aspire_orbit.validation import advice
 from aspire_orbit.workflow.options import Options
 from aspire_orbit.workflow.result import Result
 
+NOT_A_PARTICLE = "not a particle"
 _DIFFERENT_WEDGES = 0.15  # The spread of the CTF volumes, above which their mean suits them badly.
 _PADDING_SAMPLE = 5000  # Particles. The count in a longer list is estimated.
 _CUT = 1.12  # Times the given diameter.
@@ -72,6 +73,11 @@ def search_notes(
             "The list's poses were used as they are. If they were fitted to one map at full "
             "resolution, the half maps agree more than they should, and the verdict cannot see it."
         )
+    if options.keep_all and any(reliable) and (junk := int(np.sum(refined.poses.scores < 0))):
+        found.append(
+            f"--keep-all kept {junk} picks that are likelier to be junk than particles, in the map "
+            "and in particles.star. Their rlnOrbitScore is negative."
+        )
     for k in report.inverted_references:
         which = f"Reference {k + 1}" if len(options.references) > 1 else "The reference"
         found.append(
@@ -119,13 +125,13 @@ def search_notes(
 
 
 def rejections(
-    source: VolumeSource, refined: Result, excluded: dict[int, str], is_reliable: bool
+    source: VolumeSource, refined: Result, excluded: dict[int, str], rejects_junk: bool
 ) -> dict[int, str]:
-    """By position, why a particle is left out. An unreliable map calls no pick false."""
+    """By position, why a particle is left out."""
     poses = refined.poses
     is_mirrored = np.isin(source.facts.tomograms, refined.report.mirrored_tomograms)
     reasons = {
-        "not a particle": ~poses.is_particle & is_reliable,
+        NOT_A_PARTICLE: ~poses.is_particle & rejects_junk,
         "outlier or unreadable": ~poses.is_used,
         "mirrored tomogram": is_mirrored,
     }

@@ -128,7 +128,9 @@ def _write(
     result.distribution.save(staging / "distribution.npz")
     measurement, written = moments.core.measurement, None
     if isinstance(source, SubtomogramSource) and (poses := result.found_poses()):
-        warnings = source.particles.write_results(staging, poses, result.rejected, folder)
+        warnings = source.particles.write_results(
+            staging, poses, result.rejected, folder, result.rejected_poses()
+        )
         is_inverted = bool(measurement and measurement.intensity.spread < 0) != (
             source.contrast < 0
         )

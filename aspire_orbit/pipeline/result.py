@@ -11,6 +11,7 @@ from aspire_orbit import storage
 from aspire_orbit.abinitio.distribution import OrientationDistribution
 from aspire_orbit.basis.aspire_types import as_volume
 from aspire_orbit.moments.source import SecondMomentSource
+from aspire_orbit.pipeline.notes import NOT_A_PARTICLE
 from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.workflow.refiner import PoseRefiner
 
@@ -64,18 +65,26 @@ class Reconstruction:
         """Of the particles that were kept."""
         if self.refiner is None:
             return None
-        source, options, poses = (
-            self.refiner.src,
-            self.refiner.core.options,
-            self.refiner.core.result.poses,
-        )
-        kept = np.delete(np.arange(source.n), [*self.rejected])
-        return storage.FoundPoses(
-            kept,
-            poses.rotations[kept],
-            poses.shifts[kept] * (source.pixel_size or 1),
-            source.halves[kept],
-            poses.confidence[kept],
-            poses.classes[kept] + 1 if options.classes > 1 else None,
-            keeps_frame=options.poses != "search",
-        )
+        return _poses_at(self.refiner, np.delete(np.arange(self.refiner.src.n), [*self.rejected]))
+
+    def rejected_poses(self) -> storage.FoundPoses | None:
+        """Of the picks that were posed, and then rejected as junk."""
+        if self.refiner is None:
+            return None
+        junk = sorted(position for position, why in self.rejected.items() if why == NOT_A_PARTICLE)
+        return _poses_at(self.refiner, np.array(junk, int))
+
+
+def _poses_at(refiner: PoseRefiner, positions: np.ndarray) -> storage.FoundPoses:
+    source, options, poses = refiner.src, refiner.core.options, refiner.core.result.poses
+    return storage.FoundPoses(
+        positions,
+        poses.rotations[positions],
+        poses.shifts[positions] * (source.pixel_size or 1),
+        source.halves[positions],
+        poses.confidence[positions],
+        poses.classes[positions] + 1 if options.classes > 1 else None,
+        keeps_frame=options.poses != "search",
+        # Listed poses are used as they are, and never weighed against junk.
+        scores=None if options.poses == "keep" else poses.scores[positions],
+    )

@@ -50,6 +50,7 @@ def reconstruct(
     poses: str = "search",
     reference: Any = None,
     classes: int = 1,
+    keep_all: bool = False,
     seed: int = 0,
     client: Any = None,
     threads: int | None = None,
@@ -65,6 +66,7 @@ def reconstruct(
     :param particles: What the command takes as INPUT, a source, moments, a table that `starfile`
         read, or boxes as a `Volume` or an array. Moments alone cannot be refined.
     :param reference: A path, a `Volume` or an array, or a list of those.
+    :param keep_all: Whether picks that score as junk stay in the map and in the list.
     :param output: The folder for the results and checkpoints. With none, nothing is written.
     :param moments: Those of `particles`, if they were made before, as by merging shards.
     :param client: A `dask.distributed.Client`, or its scheduler's address.
@@ -79,6 +81,7 @@ def reconstruct(
         symmetry_names(symmetry),
         PoseMode.named(poses),
         seed=seed,
+        keep_all=keep_all,
     )
     timings: dict[str, float] = {}
     with timed(timings, "open"):
@@ -91,10 +94,10 @@ def reconstruct(
                 options, references=tuple(references.on_grid(each, source) for each in given)
             )
             options.check(source)
-        elif given or options.classes > 1 or poses != "search":
+        elif given or options.classes > 1 or poses != "search" or keep_all:
             raise InputError(
-                "--poses, --reference and --classes need refinement: give the particles as INPUT, "
-                "and leave out --no-refine"
+                "--keep-all, --poses, --reference and --classes need refinement: give the "
+                "particles as INPUT, and leave out --no-refine"
             )
     job = Job(source, stored, pass_options, method, refine, options, command, timings)
     paths = [each for each in (particles, moments, *given) if isinstance(each, str | PathLike)]

@@ -1,6 +1,6 @@
 """Maps and their verdicts in one form, whether from the moments alone or from a refinement."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -69,11 +69,14 @@ def from_moments(
     return Solved([judged], mask, basis.diameter, found.distribution, bands, verdict.notes)
 
 
-def from_poses(refined: Result, moments: Moments) -> Solved:
+def from_poses(refined: Result, moments: Moments, keep_all: bool = False) -> Solved:
     """The classes of a refinement. The mask and the distribution are those of the largest."""
     classes = [_refined_class(refined, k, moments) for k in range(len(refined.classes))]
     poses = refined.poses
-    kept = (poses.classes == 0) & poses.is_used & poses.is_particle
+    if keep_all:
+        counts = np.bincount(poses.classes[poses.is_used], minlength=len(classes)).tolist()
+        classes = [replace(each, n=n) for each, n in zip(classes, counts, strict=True)]
+    kept = (poses.classes == 0) & poses.is_used & (poses.is_particle | keep_all)
     distribution = OrientationDistribution.from_rotations(
         poses.rotations[kept if kept.any() else poses.is_used], moments.basis.ell_max
     )

@@ -50,6 +50,8 @@ class Options:
     diameter: float | None = None
     """In voxels. None leaves it to the data."""
     seed: int = 0
+    keep_all: bool = False
+    """Whether picks that score as junk stay in the map and in the list."""
 
     def __post_init__(self) -> None:
         for symmetry in self.symmetries:
@@ -94,4 +96,5 @@ class Options:
     def describe(self) -> tuple[object, ...]:
         """For a `digest`."""
         settings = self.classes, self.symmetries, str(self.poses), self.diameter, self.seed
-        return *settings, *self.references
+        # Only if set, so that checkpoints from releases without the option still resume.
+        return *settings, *self.references, *["keep all"] * self.keep_all

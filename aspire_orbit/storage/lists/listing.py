@@ -107,6 +107,7 @@ class Source:
     columns: dict[str, FileColumn | np.ndarray]
     turns: np.ndarray | None = None  # (rows, 3, 3) from the list's frame to the box's
     optics: dict[str, float] | None = None  # what the optics table must say; None leaves it
+    origin_pixels: np.ndarray | None = None  # (rows,) Å a pixel of `rlnOriginX`; None is the box's
 
 
 def digest(texts: Sequence[str]) -> str:

@@ -128,23 +128,18 @@ class ParticleList(ABC):
         poses: FoundPoses,
         rejected: Mapping[int, str],
         final_folder: PathLike,
+        rejected_poses: FoundPoses | None = None,
     ) -> list[str]:
         """Write `particles.star` and `rejected.star`, and for stacks an optimisation set.
 
         `rejected` gives the reason for each index in this list. Paths in the files are those that
         hold once they are moved to `final_folder`. Returns warnings about going on in RELION.
         Every particle must be in `poses` or in `rejected`, and every input row is written once.
+        `rejected_poses` has those of the rejected particles that were posed.
         """
         kept = np.asarray(poses.indices, int)
         check_rows(self.name, self.n, kept, np.array([*rejected], int))
-        # A selection from the list still answers for all of its rows.
-        others = np.setdiff1d(np.arange(self.total_rows), self.rows)
-        reasons = dict.fromkeys(others.tolist(), "not selected") | self.left_out
-        chosen = [(self.rows.item(index), why) for index, why in rejected.items()]
-        gone = sorted([*reasons.items(), *chosen])
-        rows, owners = self.table_rows(np.array([row for row, _ in gone], int))
-        words = [gone[owner][1] for owner in owners.tolist()]
-        tables = posed_rows.rejected_tables(self.whole_source(), rows, words)
+        tables = self._rejected_tables(rejected, rejected_poses)
         left_out = write_star(Path(folder, "rejected.star"), tables)["particles"]
         used = write_star(Path(folder, "particles.star"), self._tables(poses))["particles"]
         # A selection may also name a row more than once.
@@ -209,6 +204,30 @@ class ParticleList(ABC):
         rows, owners = self.table_rows(self.rows[poses.indices])
         columns = posed_rows.pose_columns(poses, owners, *self.listed_poses(poses))
         return posed_rows.posed_tables(self.whole_source(), rows, columns, poses.keeps_frame)
+
+    def _rejected_tables(
+        self, rejected: Mapping[int, str], poses: FoundPoses | None
+    ) -> list[OutputTable]:
+        """The rows that were left out, in the input's order."""
+        # A selection from the list still answers for all of its rows.
+        others = np.setdiff1d(np.arange(self.total_rows), self.rows)
+        absent = dict.fromkeys(others.tolist(), "not selected") | self.left_out
+        posed = [] if poses is None else np.asarray(poses.indices, int).tolist()
+        indices = [*posed, *sorted(rejected.keys() - posed)]
+        reasons = [*(rejected[index] for index in indices), *absent.values()]
+        gone = np.array([*self.rows[indices], *absent], int)
+        order = np.argsort(gone, kind="stable")
+        rows, in_order = self.table_rows(gone[order])
+        owners, source = order[in_order], self.whole_source()
+        words = [reasons[owner] for owner in owners.tolist()]
+        if poses is None or not posed:
+            return posed_rows.rejected_tables(source, rows, words)
+        poses = poses.checked()
+        places = np.argsort(owners, kind="stable")[: np.sum(owners < len(posed))]
+        columns = posed_rows.pose_columns(poses, owners[places], *self.listed_poses(poses))
+        return posed_rows.partly_posed_tables(
+            source, rows, words, places, columns, poses.keeps_frame, self.pixel_size
+        )
 
     def _listed_rows(self) -> int:
         """The rows of the input's table. A folder or a stack has one for each particle."""

@@ -83,7 +83,7 @@ def open_picks(picks: Picks, options: Options) -> PickList:
             of_row, names, positions, rotations, origins + roundings, normals, volume_ids
         ),
         names_digest=digest([*names, content.hexdigest()]),
-        source=Source(star, read, columns, poses.turns),
+        source=Source(star, read, columns, poses.turns, origin_pixels=places.pixels),
         warnings=star.warnings,
         tomograms=np.array([one.files for one in tomograms], object)[of_row],
         centres=centres,

@@ -1,6 +1,6 @@
-"""What a run found for the particles that it kept."""
+"""What a run found for the particles that it posed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ class FoundPoses:
     confidence: np.ndarray  # (m,)
     classes: np.ndarray | None = None  # (m,) from 1
     keeps_frame: bool = False  # whether the map is in the frame of the list's own angles
+    scores: np.ndarray | None = None  # (m,) the log odds of being a particle
 
     def checked(self) -> "FoundPoses":
         """The same as arrays of the stated shapes. What no list can hold is a `ValueError`."""
@@ -30,8 +31,16 @@ class FoundPoses:
             raise ValueError("Rotations must have a determinant of 1.")
         if classes is not None and (classes < 1).any():
             raise ValueError("Classes are counted from 1.")
-        indices, halves = np.asarray(self.indices, int), checked_halves(self.halves, count)
-        return FoundPoses(indices, rotations, shifts, halves, confidence, classes, self.keeps_frame)
+        return replace(
+            self,
+            indices=np.asarray(self.indices, int),
+            rotations=rotations,
+            shifts=shifts,
+            halves=checked_halves(self.halves, count),
+            confidence=confidence,
+            classes=classes,
+            scores=None if self.scores is None else np.asarray(self.scores, float).reshape(count),
+        )
 
 
 def checked_halves(halves: object, count: int) -> np.ndarray:

@@ -4,6 +4,7 @@ IMAGE, CTF, SUBSET, CLASS = "rlnImageName", "rlnCtfImage", "rlnRandomSubset", "r
 TOMOGRAM, MICROGRAPH, PARTICLE = "rlnTomoName", "rlnMicrographName", "rlnTomoParticleName"
 PARTICLES_FILE, TOMOGRAMS_FILE = "rlnTomoParticlesFile", "rlnTomoTomogramsFile"
 ARE_STACKS, VISIBLE = "rlnTomoSubTomosAre2DStacks", "rlnTomoVisibleFrames"
+CONFIDENCE = "rlnMaxValueProbDistribution"
 DIMENSIONS = "rlnImageDimensionality"
 SERIES_FILE, SERIES_PIXEL = "rlnTomoTiltSeriesStarFile", "rlnTomoTiltSeriesPixelSize"
 WHOLE_TOMOGRAM = "rlnTomoReconstructedTomogram"
@@ -20,4 +21,4 @@ CENTRED = tuple(f"rlnCenteredCoordinate{axis}Angst" for axis in "XYZ")
 TOMOGRAM_SIZE = tuple(f"rlnTomoSize{axis}" for axis in "XYZ")
 
 # Ours. RELION carries unknown labels along, and simple readers see only those with its prefix.
-REASON, VOXEL_SIZE = "rlnOrbitReason", "rlnOrbitVoxelSize"
+REASON, SCORE, VOXEL_SIZE = "rlnOrbitReason", "rlnOrbitScore", "rlnOrbitVoxelSize"

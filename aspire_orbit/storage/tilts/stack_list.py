@@ -92,9 +92,10 @@ class StackList(ParticleList):
         poses: FoundPoses,
         rejected: Mapping[int, str],
         final_folder: PathLike,
+        rejected_poses: FoundPoses | None = None,
     ) -> list[str]:
         """Also writes the optimisation set that RELION 5 needs, and the tomograms if it must."""
-        warnings = super().write_results(folder, poses, rejected, final_folder)
+        warnings = super().write_results(folder, poses, rejected, final_folder, rejected_poses)
         star, table, final = (
             self.whole_source().star,
             self.tomogram_table,
