@@ -76,9 +76,12 @@ def data_set(args, map_path: Path, options: str, seed: int = 0) -> Path:
     return folder
 
 
-def solve(args, star: Path, options: str = "") -> tuple[Path, Cost, dict]:
-    """Run `aspire-orbit reconstruct`, which never sees the truth."""
-    out = star.parent / "_".join(["out", star.stem, *(w.lstrip("-") for w in options.split())])
+def solve(
+    args, star: Path, options: str = "", folder: Path | None = None
+) -> tuple[Path, Cost, dict]:
+    """Run `aspire-orbit reconstruct`, which never sees the truth, in `folder` or by the list."""
+    name = "_".join(["out", star.stem, *(w.lstrip("-") for w in options.split())])
+    out = (folder or star.parent) / name
     small = ["--ell-max", 3, "--shells", 3] if args.tiny else []
     cost = measure(
         [*ORBIT, "reconstruct", star, "-o", out, "--overwrite", *options.split(), *small]
