@@ -10,9 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from aspire_orbit.compiled import inlined, kernel
+from aspire_orbit.compiled import inlined, kernel, prefetch
 
 _ALWAYS_PADDED = 128  # Wider lattices cost more in memory than they gain in accuracy.
+
+BLOCK = 128
+"""Waves that are located at a time, in vector instructions, before their cells are touched."""
+X, Y, Z, SIGN, REAL, IMAGINARY = range(0, 6 * BLOCK, BLOCK)
+"""Where each row of a block's samples starts. Fixed offsets let the compiler vectorise."""
 
 
 @dataclass(frozen=True)
@@ -40,10 +45,19 @@ class Lattice:
         side = 2 * self.reach + 1
         return np.zeros((side, side, self.reach + 1, channels), np.float32)
 
+    def axes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """x, y and z of the cells, in cycles a box, which broadcast to the lattice's shape."""
+        steps = np.arange(-self.reach, self.reach + 1, dtype=np.float32) / self.scale
+        return steps[self.reach :], steps[:, None], steps[:, None, None]
+
     def waves(self) -> np.ndarray:
         """`(2 R + 1, 2 R + 1, R + 1, 3)` float32: (x, y, z) of each cell, in cycles a box."""
-        steps = np.arange(-self.reach, self.reach + 1, dtype=np.float32) / self.scale
-        return np.stack(np.meshgrid(steps, steps, steps[self.reach :], indexing="ij")[::-1], -1)
+        return np.stack(np.broadcast_arrays(*self.axes()), -1)
+
+    def wave_numbers(self) -> np.ndarray:
+        """The lengths of `waves`."""
+        x, y, z = self.axes()
+        return np.sqrt(x**2 + y**2 + z**2)
 
     def insert(
         self,
@@ -60,7 +74,8 @@ class Lattice:
         turn = np.ascontiguousarray(rotation.T * self.scale, np.float32)
         waves, values, weights = samples
         pose = turn, shift.astype(np.float32), np.float32(share)
-        _insert(sums.reshape(-1), self.reach, waves, values.view(np.float32), weights, *pose)
+        samples = np.ascontiguousarray(waves).reshape(-1), values.view(np.float32), weights
+        _insert(sums.reshape(-1), self.reach, *samples, *pose, *workspace())
 
     @staticmethod
     def completed(sums: np.ndarray) -> np.ndarray:
@@ -71,33 +86,47 @@ class Lattice:
 
     def volume_of(self, spectrum: np.ndarray) -> np.ndarray:
         """The map with a complex spectrum that was made by `insert`."""
-        kept, at = self._places()
-        full = np.zeros((self.padded, self.padded, self.padded // 2 + 1), np.complex64)
-        full[at] = spectrum[kept]
-        volume = fft.irfftn(full, (self.padded,) * 3)[self._box()]
+        values = spectrum[self._below_nyquist()[0]]
+        # One axis at a time, so that the padding is dropped before the next is transformed.
+        for axis in (0, 1):
+            values = fft.ifft(self._wrapped(values, axis), axis=axis, overwrite_x=True)
+            values = values.take(self._voxels(), axis)
+        volume = fft.irfft(values, self.padded).take(self._voxels(), 2)
         return volume * (self.size**1.5 / self._fading())
 
     def spectrum_of(self, volume: np.ndarray) -> np.ndarray:
         """The lattice, with two channels, from which the map's orthonormal spectrum is read."""
-        padded = np.zeros((self.padded,) * 3, np.float32)
-        padded[self._box()] = volume / (self.size**1.5 * self._fading())
-        (kept, at), cells = self._places(), self.zeros(2)
-        cells.view(np.complex64)[..., 0][kept] = fft.rfftn(padded)[at]
+        (kept, steps), cells = self._below_nyquist(), self.zeros(2)
+        values = (volume / (self.size**1.5 * self._fading())).astype(np.float32)
+        values = fft.rfft(self._wrapped(values, 2))[..., kept[2]]
+        for axis in (1, 0):
+            values = fft.fft(self._wrapped(values, axis), axis=axis, overwrite_x=True)
+            values = values.take(steps, axis)
+        cells.view(np.complex64)[..., 0][kept] = values
         return cells
 
-    def _places(self) -> tuple[tuple[slice, ...], tuple[np.ndarray, ...]]:
-        """The cells below Nyquist, and where they lie on the padded box's `rfftn` grid."""
+    def _below_nyquist(self) -> tuple[tuple[slice, ...], np.ndarray]:
+        """Those cells, and their steps from the origin along z or y."""
         reach = min(self.reach, (self.padded - 1) // 2)
-        steps, middle = np.arange(-reach, reach + 1), slice(self.reach - reach, None)
-        middle = slice(middle.start, self.reach + reach + 1)
-        return (middle, middle, slice(reach + 1)), np.ix_(steps, steps, steps[reach:])
+        middle = slice(self.reach - reach, self.reach + reach + 1)
+        return (middle, middle, slice(reach + 1)), np.arange(-reach, reach + 1)
 
-    def _box(self) -> tuple[np.ndarray, ...]:
-        return np.ix_(*[np.arange(self.size) - self.size // 2] * 3)
+    def _wrapped(self, values: np.ndarray, axis: int) -> np.ndarray:
+        """Padded with zeros along an axis, with the centre at index 0."""
+        shape, centre = list(values.shape), values.shape[axis] // 2
+        shape[axis] = self.padded
+        wrapped = np.zeros(shape, values.dtype)
+        source, target = values.swapaxes(0, axis), wrapped.swapaxes(0, axis)
+        target[: len(source) - centre] = source[centre:]
+        target[self.padded - centre :] = source[:centre]
+        return wrapped
+
+    def _voxels(self) -> np.ndarray:
+        return np.arange(self.size) - self.size // 2
 
     def _fading(self) -> np.ndarray:
-        x, y, z = (np.sinc(axis / self.padded).astype(np.float32) ** 2 for axis in self._box())
-        return x * y * z
+        along = np.sinc(self._voxels() / self.padded).astype(np.float32) ** 2
+        return along[:, None, None] * along[:, None] * along
 
 
 @inlined
@@ -112,50 +141,97 @@ def unit_phase(turns: float) -> tuple[float, float]:
     return cos * cos - sin * sin, np.float32(2) * sin * cos
 
 
+def workspace() -> tuple[np.ndarray, np.ndarray]:
+    """Room for what `locate_block` gives."""
+    return np.empty(6 * BLOCK, np.float32), np.empty(BLOCK, np.uint32)
+
+
 @inlined
-def locate(turn: np.ndarray, kx: float, ky: float, kz: float) -> tuple[np.float32, ...]:
-    """Where a wave lies in the lattice, and -1 if its opposite had to be taken, else 1."""
-    x = turn[0, 0] * kx + turn[0, 1] * ky + turn[0, 2] * kz
-    y = turn[1, 0] * kx + turn[1, 1] * ky + turn[1, 2] * kz
-    z = turn[2, 0] * kx + turn[2, 1] * ky + turn[2, 2] * kz
-    sign = np.float32(math.copysign(np.float32(1), x))
-    return sign * x, sign * y, sign * z, sign
+def within_cell(step: float) -> float:
+    """How far a coordinate on the lattice lies past its cell's corner."""
+    return step - np.floor(step)
+
+
+@kernel
+def locate_block(
+    waves: np.ndarray,
+    values: np.ndarray,
+    turn: np.ndarray,
+    shift: np.ndarray,
+    reach: int,
+    block: np.ndarray,
+    cells: np.ndarray,
+) -> None:
+    """Takes at most `BLOCK` flat waves and values of a particle to the map's frame.
+
+    `block` gets their places on the lattice, -1 where the opposite wave had to be taken, and the
+    values without the shift. `cells` gets the flat index of each one's lowest corner.
+    """
+    xx, xy, xz = turn[0, 0], turn[0, 1], turn[0, 2]
+    yx, yy, yz = turn[1, 0], turn[1, 1], turn[1, 2]
+    zx, zy, zz = turn[2, 0], turn[2, 1], turn[2, 2]
+    shift_x, shift_y, shift_z = shift[0], shift[1], shift[2]
+    for p in range(min(len(values) // 2, BLOCK)):
+        kx, ky, kz = waves[3 * p], waves[3 * p + 1], waves[3 * p + 2]
+        x = xx * kx + xy * ky + xz * kz
+        sign = np.float32(math.copysign(np.float32(1), x))
+        x, y = sign * x, sign * (yx * kx + yy * ky + yz * kz)
+        z = sign * (zx * kx + zy * ky + zz * kz)
+        cos, sin = unit_phase(kx * shift_x + ky * shift_y + kz * shift_z)
+        real, imaginary = values[2 * p], values[2 * p + 1]
+        block[X + p], block[Y + p], block[Z + p], block[SIGN + p] = x, y, z, sign
+        block[REAL + p] = real * cos + imaginary * sin
+        block[IMAGINARY + p] = sign * (imaginary * cos - real * sin)
+        j, k = np.int32(np.floor(y)) + reach, np.int32(np.floor(z)) + reach
+        cells[p] = (k * (2 * reach + 1) + j) * (reach + 1) + np.int32(x)
 
 
 @kernel
 def _insert(
     flat: np.ndarray,
-    middle: int,
+    reach: int,
     waves: np.ndarray,
     values: np.ndarray,
     weights: np.ndarray,
     turn: np.ndarray,
     shift: np.ndarray,
     share: np.float32,
+    block: np.ndarray,
+    cells: np.ndarray,
 ) -> None:
     """Adds one particle's z and W, turned and shifted, to the eight cells round each wave."""
-    one, reach = np.float32(1), np.float32(middle)
-    row, plane = 3 * (middle + 1), 3 * (middle + 1) * (2 * middle + 1)
-    for p in range(len(waves)):
-        if weights[p] == 0:
-            continue
-        kx, ky, kz = waves[p, 0], waves[p, 1], waves[p, 2]
-        x, y, z, sign = locate(turn, kx, ky, kz)
-        cos, sin = unit_phase(kx * shift[0] + ky * shift[1] + kz * shift[2])
-        real = share * (values[2 * p] * cos + values[2 * p + 1] * sin)
-        imaginary = share * sign * (values[2 * p + 1] * cos - values[2 * p] * sin)
-        weight = share * weights[p]
-        i, j, k = np.int32(x), np.int32(y + reach), np.int32(z + reach)
-        x, y, z = x - np.float32(i), y + reach - np.float32(j), z + reach - np.float32(k)
-        for up in range(2):
-            for back in range(2):
-                part = (z if up else one - z) * (y if back else one - y)
-                at = np.uint64((k + up) * plane + (j + back) * row + 3 * i)
-                far = part * x
-                near = part - far
-                flat[at] += near * real
-                flat[at + np.uint64(1)] += near * imaginary
-                flat[at + np.uint64(2)] += near * weight
-                flat[at + np.uint64(3)] += far * real
-                flat[at + np.uint64(4)] += far * imaginary
-                flat[at + np.uint64(5)] += far * weight
+    one, row, plane = np.float32(1), 3 * (reach + 1), 3 * (reach + 1) * (2 * reach + 1)
+    for start in range(0, len(waves) // 3, BLOCK):
+        end = min(start + BLOCK, len(waves) // 3)
+        own, data = weights[start:end], values[2 * start : 2 * end]
+        locate_block(waves[3 * start :], data, turn, shift, reach, block, cells)
+        # A plane's cells lie far apart in memory, and waiting for each would take the most time.
+        for p in range(len(own)):
+            for offset in (0, row, plane, plane + row):
+                prefetch(flat, 3 * cells[p] + offset)
+                prefetch(flat, 3 * cells[p] + offset + 5)
+        for p in range(len(own)):
+            if own[p] == 0:
+                continue
+            x, y, z = (
+                within_cell(block[X + p]),
+                within_cell(block[Y + p]),
+                within_cell(block[Z + p]),
+            )
+            real, imaginary, weight = block[REAL + p], block[IMAGINARY + p], own[p]
+            far = share * x
+            near = share - far
+            pair = (
+                near * real,
+                near * imaginary,
+                near * weight,
+                far * real,
+                far * imaginary,
+                far * weight,
+            )
+            for up in range(2):
+                for back in range(2):
+                    part = (z if up else one - z) * (y if back else one - y)
+                    at = np.uint64(3 * cells[p] + up * plane + back * row)
+                    for channel in range(6):
+                        flat[at + np.uint64(channel)] += part * pair[channel]

@@ -5,7 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from aspire_orbit.basis.lattice import locate, unit_phase
+from aspire_orbit.basis.lattice import (
+    BLOCK,
+    IMAGINARY,
+    REAL,
+    SIGN,
+    X,
+    Y,
+    Z,
+    locate_block,
+    within_cell,
+    workspace,
+)
 from aspire_orbit.compiled import inlined, kernel
 from aspire_orbit.observation.samples import Observations
 from aspire_orbit.refinement import tuning
@@ -87,10 +98,11 @@ class PoseOptimiser:
         zero."""
         batch, count = self.batch, -(-self.count // stride) if stride else 0
         turns = np.ascontiguousarray(rotations.swapaxes(1, 2) * self.scale, np.float32)
-        sums, slopes = np.empty((len(pairs), 8)), np.empty((len(pairs), count, 2, 6), np.float32)
-        samples = batch.waves[: self.count], batch.values.view(np.float32), batch.weights
+        sums, slopes = np.zeros((len(pairs), 8)), np.empty((len(pairs), count, 2, 6), np.float32)
+        samples = batch.waves[: self.count].ravel(), batch.values.view(np.float32), batch.weights
         poses = np.ascontiguousarray(pairs), turns, shifts.astype(np.float32)
-        _accumulate(self.spectra, *samples, *poses, stride, sums, slopes)
+        room = *workspace(), np.empty(16 * BLOCK, np.float32)
+        _accumulate(self.spectra, *samples, *poses, stride, sums, slopes, *room)
         return sums, slopes
 
     def _evaluate(
@@ -113,19 +125,69 @@ class PoseOptimiser:
 
 
 @inlined
-def _interpolate(
-    flat: np.ndarray, at: np.uint64, row: np.uint64, plane: np.uint64, x: float, y: float, z: float
-) -> tuple[float, ...]:
+def _interpolate(corners: np.ndarray, at: int, x: float, y: float, z: float) -> tuple[float, ...]:
     """A channel's value inside a cell, and its slopes along x, y and z."""
-    two = np.uint64(2)
-    a, b, c, d = flat[at], flat[at + row], flat[at + plane], flat[at + plane + row]
-    da, db = flat[at + two] - a, flat[at + row + two] - b
-    dc, dd = flat[at + plane + two] - c, flat[at + plane + row + two] - d
+    a, b = corners[at], corners[at + 4 * BLOCK]
+    c, d = corners[at + 8 * BLOCK], corners[at + 12 * BLOCK]
+    da, db = corners[at + 2] - a, corners[at + 4 * BLOCK + 2] - b
+    dc, dd = corners[at + 8 * BLOCK + 2] - c, corners[at + 12 * BLOCK + 2] - d
     a, b, c, d = a + x * da, b + x * db, c + x * dc, d + x * dd
     low, high = a + y * (b - a), c + y * (d - c)
     slope_low, slope_high = da + y * (db - da), dc + y * (dd - dc)
     along_y = b - a + z * (d - c - b + a)
     return low + z * (high - low), slope_low + z * (slope_high - slope_low), along_y, high - low
+
+
+@inlined
+def _sample(block: np.ndarray, corners: np.ndarray, p: int) -> tuple[float, ...]:
+    """The map's spectrum at a wave, and its slopes in a turn about x, y and z: Re, then Im."""
+    x, y, z = block[X + p], block[Y + p], block[Z + p]
+    u, v, w = within_cell(x), within_cell(y), within_cell(z)
+    re, re_x, re_y, re_z = _interpolate(corners, 4 * p, u, v, w)
+    im, im_x, im_y, im_z = _interpolate(corners, 4 * p + 1, u, v, w)
+    return (
+        re, re_y * z - re_z * y, re_z * x - re_x * z, re_x * y - re_y * x,
+        im, im_y * z - im_z * y, im_z * x - im_x * z, im_x * y - im_y * x,
+    )  # fmt: skip
+
+
+@kernel
+def _gather(flat: np.ndarray, reach: int, cells: np.ndarray, corners: np.ndarray) -> None:
+    """Fills `corners`, a flat `(4, BLOCK, 2, 2)`: by edge along x, wave, end and channel."""
+    row, plane = 2 * (reach + 1), 2 * (reach + 1) * (2 * reach + 1)
+    for p in range(len(cells)):
+        for edge in range(4):
+            at = np.uint64(2 * cells[p] + edge // 2 * plane + edge % 2 * row)
+            a, b = flat[at], flat[at + np.uint64(1)]
+            c, d = flat[at + np.uint64(2)], flat[at + np.uint64(3)]
+            to = 4 * (edge * BLOCK + p)
+            corners[to], corners[to + 1], corners[to + 2], corners[to + 3] = a, b, c, d
+
+
+@kernel
+def _add_block(
+    waves: np.ndarray, weights: np.ndarray, block: np.ndarray, corners: np.ndarray, sums: np.ndarray
+) -> None:
+    """Adds a block's log-likelihood, its gradient and Σ W |x|² to the eight `sums`."""
+    score = energy = g0 = g1 = g2 = g3 = g4 = g5 = np.float32(0)
+    for p in range(len(weights)):
+        re, re_0, re_1, re_2, im, im_0, im_1, im_2 = _sample(block, corners, p)
+        data_re, data_im, weight = block[REAL + p], block[IMAGINARY + p], weights[p]
+        left_re, left_im = data_re - weight * re, data_im - weight * im
+        score += (data_re + left_re) * re + (data_im + left_im) * im
+        energy += weight * (re * re + im * im)
+        g0 += left_re * re_0 + left_im * im_0
+        g1 += left_re * re_1 + left_im * im_1
+        g2 += left_re * re_2 + left_im * im_2
+        phase = block[SIGN + p] * (left_im * re - left_re * im)
+        g3 += phase * waves[3 * p]
+        g4 += phase * waves[3 * p + 1]
+        g5 += phase * waves[3 * p + 2]
+    rate = np.float32(4 * np.pi)
+    for i, value in enumerate(
+        (score, g0 + g0, g1 + g1, g2 + g2, rate * g3, rate * g4, rate * g5, energy)
+    ):
+        sums[i] += value
 
 
 @kernel
@@ -140,48 +202,32 @@ def _accumulate(
     stride: int,
     sums: np.ndarray,
     slopes: np.ndarray,
+    block: np.ndarray,
+    cells: np.ndarray,
+    corners: np.ndarray,
 ) -> None:
-    """The log-likelihood, its gradient and Σ W |x|²; and √W ∂x at some waves, if there is room."""
-    reach, cycle = np.float32(spectra.shape[1] // 2), np.float32(2 * np.pi)
-    row, plane = np.uint64(2 * spectra.shape[3]), np.uint64(2 * spectra.shape[2] * spectra.shape[3])
+    """The log-likelihood, its gradient and Σ W |x|²; and √W ∂x at every `stride`-th wave."""
+    reach, cycle = spectra.shape[1] // 2, np.float32(2 * np.pi)
     for n in range(len(pairs)):
         data, own, flat = (
             values[pairs[n, 0]],
             weights[pairs[n, 0]],
             spectra[pairs[n, 1]].reshape(-1),
         )
-        turn, shift = turns[n], shifts[n]
-        score = energy = g0 = g1 = g2 = g3 = g4 = g5 = np.float32(0)
-        due = 0 if slopes.shape[1] else -1
-        for p in range(len(waves)):
-            kx, ky, kz, weight = waves[p, 0], waves[p, 1], waves[p, 2], own[p]
-            x, y, z, sign = locate(turn, kx, ky, kz)
-            cos, sin = unit_phase(kx * shift[0] + ky * shift[1] + kz * shift[2])
-            data_re = data[2 * p] * cos + data[2 * p + 1] * sin
-            data_im = sign * (data[2 * p + 1] * cos - data[2 * p] * sin)
-            i, j, k = np.int32(x), np.int32(y + reach), np.int32(z + reach)
-            u, v, w = x - np.float32(i), y + reach - np.float32(j), z + reach - np.float32(k)
-            at = np.uint64(k) * plane + np.uint64(j) * row + np.uint64(2 * i)
-            re, re_x, re_y, re_z = _interpolate(flat, at, row, plane, u, v, w)
-            im, im_x, im_y, im_z = _interpolate(flat, at + np.uint64(1), row, plane, u, v, w)
-            left_re, left_im = data_re - weight * re, data_im - weight * im
-            score += (data_re + left_re) * re + (data_im + left_im) * im
-            energy += weight * (re * re + im * im)
-            pull_x, pull_y = left_re * re_x + left_im * im_x, left_re * re_y + left_im * im_y
-            pull_z, phase = left_re * re_z + left_im * im_z, sign * (left_im * re - left_re * im)
-            g0 += pull_y * z - pull_z * y
-            g1 += pull_z * x - pull_x * z
-            g2 += pull_x * y - pull_y * x
-            g3, g4, g5 = g3 + phase * kx, g4 + phase * ky, g5 + phase * kz
-            if p == due:
-                due += stride
-                out, root = slopes[n, p // stride], np.sqrt(weight)
-                out[0, 0], out[1, 0] = root * (re_y * z - re_z * y), root * (im_y * z - im_z * y)
-                out[0, 1], out[1, 1] = root * (re_z * x - re_x * z), root * (im_z * x - im_x * z)
-                out[0, 2], out[1, 2] = root * (re_x * y - re_y * x), root * (im_x * y - im_y * x)
+        due = 0
+        for start in range(0, len(waves) // 3, BLOCK):
+            end = min(start + BLOCK, len(waves) // 3)
+            part = waves[3 * start : 3 * end]
+            locate_block(part, data[2 * start : 2 * end], turns[n], shifts[n], reach, block, cells)
+            _gather(flat, reach, cells[: end - start], corners)
+            _add_block(part, own[start:end], block, corners, sums[n])
+            while stride and due * stride < end:
+                p, root = due * stride - start, np.sqrt(own[due * stride])
+                sample = _sample(block, corners, p)
                 for axis in range(3):
-                    rate = root * cycle * sign * waves[p, axis]
-                    out[0, 3 + axis], out[1, 3 + axis] = -rate * im, rate * re
-        sums[n, 0], sums[n, 1], sums[n, 2], sums[n, 3] = score, 2 * g0, 2 * g1, 2 * g2
-        sums[n, 7] = energy
-        sums[n, 4], sums[n, 5], sums[n, 6] = 2 * cycle * g3, 2 * cycle * g4, 2 * cycle * g5
+                    rate = root * cycle * block[SIGN + p] * part[3 * p + axis]
+                    slopes[n, due, 0, axis] = root * sample[1 + axis]
+                    slopes[n, due, 1, axis] = root * sample[5 + axis]
+                    slopes[n, due, 0, 3 + axis] = -rate * sample[4]
+                    slopes[n, due, 1, 3 + axis] = rate * sample[0]
+                due += 1
