@@ -8,7 +8,13 @@ import threading
 import finufft
 import numpy as np
 
-from aspire_orbit.basis.grids import from_fourier, shift_phases, wave_numbers, wave_vectors
+from aspire_orbit.basis.grids import (
+    filter_boxes,
+    from_fourier,
+    shift_phases,
+    wave_numbers,
+    wave_vectors,
+)
 
 # finufft keeps a table of kernels with no lock, and two threads that plan at once can crash.
 _planning = threading.Lock()
@@ -47,3 +53,11 @@ def posed_spectra(volume: np.ndarray, rotations: np.ndarray, shifts: np.ndarray)
 def pose_volume(volume: np.ndarray, rotation: np.ndarray, shift: np.ndarray) -> np.ndarray:
     """A map in one pose."""
     return from_fourier(posed_spectra(volume, rotation[None], shift[None]))[0]
+
+
+def shift_volumes(volumes: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """`(..., L, L, L)` maps in a pose with no rotation, which needs only plain transforms."""
+    size = volumes.shape[-1]
+    phases = shift_phases(wave_vectors(size).reshape(3, -1), -shift[None] / size)
+    kept = wave_numbers(size) < size / 2
+    return filter_boxes(volumes, phases.reshape(kept.shape) * kept)

@@ -1,5 +1,6 @@
 """The map and the half maps, from the sums of the posed particles."""
 
+import builtins
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ from aspire_orbit.basis.lattice import Lattice
 from aspire_orbit.basis.registration import dense_centre
 from aspire_orbit.refinement import tuning
 from aspire_orbit.refinement.mask import SphericalMask
+from aspire_orbit.workers import Map
 
 
 @dataclass(frozen=True)
@@ -72,21 +74,24 @@ class ClassMaps:
         group: np.ndarray,
         may_move: bool,
         may_grow: bool,
+        parallel_map: Map = builtins.map,
     ) -> "ClassMaps":
         """From the two half sets' sums, for a molecule that was looked for in `diameter` voxels.
 
         With `may_move` it is centred, and with `may_grow` the mask is fitted to it.
         """
-        solver = _WienerSolver(lattice, diameter)
-        halves = [_symmetric(lattice, lattice.completed(half), group) for half in sums]
-        size = lattice.size
-        rough = np.array(
-            [solver.solve(half, np.array([tuning.FIRST_NOISE_RATIO])) for half in halves]
-        )
+        shells, size = _Shells(lattice), lattice.size
+
+        def prepared(half: np.ndarray) -> _Sums:
+            return shells.measured(_symmetric(lattice, lattice.completed(half), group))
+
+        def half_maps(solver: _WienerSolver, noise_ratio: np.ndarray) -> np.ndarray:
+            return np.array([*parallel_map(lambda half: solver.solve(half, noise_ratio), halves)])
+
+        solver, halves = _WienerSolver(shells, diameter), [*parallel_map(prepared, sums)]
+        rough = half_maps(solver, np.array([tuning.FIRST_NOISE_RATIO]))
         fsc = shell_correlation(*solver.masked(rough))
-        smooth = np.array(
-            [solver.solve(half, 1 / fsc.clip(tuning.MIN_FSC, 1) - 1) for half in halves]
-        )
+        smooth = half_maps(solver, 1 / fsc.clip(tuning.MIN_FSC, 1) - 1)
         fitted = SphericalMask.of(smooth, diameter)
         extent, centre = fitted.diameter, fitted.centre
         if centre is None:
@@ -98,21 +103,19 @@ class ClassMaps:
             least = 0 if may_move and is_on_membrane else diameter
             wanted = min(max(tuning.MASK_OVER_EXTENT * extent, least), size)
         if may_move or wanted > diameter:
-            solver = _WienerSolver(lattice, wanted, centre)
-            rough = np.array(
-                [solver.solve(half, np.array([tuning.FIRST_NOISE_RATIO])) for half in halves]
-            )
+            solver = _WienerSolver(shells, wanted, centre)
+            rough = half_maps(solver, np.array([tuning.FIRST_NOISE_RATIO]))
             fsc = shell_correlation(*solver.masked(rough))
-        noise_ratio, whole = 1 / fsc.clip(tuning.MIN_FSC, 1) - 1, halves[0] + halves[1]
+        noise_ratio, whole = 1 / fsc.clip(tuning.MIN_FSC, 1) - 1, shells.joined(*halves)
         a, b = to_fourier(fitted.shape_of(rough, centre) * solver.mask)
         cross, *powers = (shell_means((u * v.conj()).real) for u, v in ((a, b), (a, a), (b, b)))
         return cls(
             solver.masked(solver.solve(whole, noise_ratio / 2)),
-            solver.masked(np.array([solver.solve(half, noise_ratio) for half in halves])),
+            solver.masked(half_maps(solver, noise_ratio)),
             fsc,
             cross,
             cross / (np.sqrt(powers[0].astype(float) * powers[1]) + 1e-300),
-            solver.coverage(whole[..., 2]),
+            shells.coverage(whole),
             extent,
             solver.mask,
             centre,
@@ -121,38 +124,76 @@ class ClassMaps:
         )
 
 
+@dataclass(frozen=True)
+class _Sums:
+    """z and W on the lattice, with what every Wiener filter of them needs."""
+
+    values: np.ndarray
+    weight: np.ndarray
+    level: np.ndarray
+    """The mean W of each shell."""
+    is_measured: np.ndarray
+    """One, but zero where no particle reaches. What leaks in there must not be amplified."""
+
+
+class _Shells:
+    """The cells of a lattice in shells one step thick."""
+
+    def __init__(self, lattice: Lattice) -> None:
+        self.lattice, self.numbers = lattice, lattice.wave_numbers()
+        self.of_cells = np.rint(self.numbers * lattice.scale).astype(np.intp)
+        self._counts = np.bincount(self.of_cells.ravel()).clip(1)
+
+    def measured(self, sums: np.ndarray) -> _Sums:
+        """From the three channels of a lattice."""
+        weight = sums[..., 2].copy()
+        level = np.bincount(self.of_cells.ravel(), weight.ravel()) / self._counts
+        return self._with_coverage(sums[..., :2].view(np.complex64)[..., 0].copy(), weight, level)
+
+    def joined(self, a: _Sums, b: _Sums) -> _Sums:
+        return self._with_coverage(a.values + b.values, a.weight + b.weight, a.level + b.level)
+
+    def coverage(self, sums: _Sums) -> float:
+        """Of the directions, between an eighth and a quarter of a cycle a voxel."""
+        size, numbers = self.lattice.size, self.numbers
+        return float(sums.is_measured[(numbers >= size / 8) & (numbers <= size / 4)].mean())
+
+    def _with_coverage(self, values: np.ndarray, weight: np.ndarray, level: np.ndarray) -> _Sums:
+        least = (tuning.MIN_COVERAGE * level / 2 + 1e-30).astype(np.float32)
+        return _Sums(values, weight, level, np.clip(weight / least.take(self.of_cells) - 1, 0, 1))
+
+
 class _WienerSolver:
     """Turns sums of z and W into maps of a molecule `diameter` voxels wide, moved from `centre` to
     the middle.
     """
 
-    def __init__(self, lattice: Lattice, diameter: float, centre: np.ndarray | None = None) -> None:
-        self._lattice, self._diameter, size = lattice, diameter, lattice.size
-        waves = lattice.waves()
-        self._numbers = np.linalg.norm(waves, axis=-1)
-        self._rings = np.rint(self._numbers * lattice.scale).astype(np.intp)
-        self._phases = (self._numbers < size / 2).astype(np.complex64)
+    def __init__(self, shells: _Shells, diameter: float, centre: np.ndarray | None = None) -> None:
+        self._shells, self._lattice, self._diameter = shells, shells.lattice, diameter
+        size = shells.lattice.size
+        self._phases = (shells.numbers < size / 2).astype(np.complex64)
         if centre is not None:
-            self._phases *= np.exp(2j * np.pi * (waves @ centre.astype(np.float32)))
+            x, y, z = (
+                np.exp(2j * np.pi * waves * shift).astype(np.complex64)
+                for waves, shift in zip(shells.lattice.axes(), centre, strict=True)
+            )
+            self._phases *= x * y * z
         self.mask = soft_ball(
             size, diameter / 2 + tuning.MASK_MARGIN * size, tuning.MASK_EDGE * size
         )
         half = tuning.MASK_MARGIN * size / 2
         self._rim = abs(voxel_radii(size) - diameter / 2 - half) <= half + 0.5
 
-    def solve(self, sums: np.ndarray, noise_ratio: np.ndarray) -> np.ndarray:
+    def solve(self, sums: _Sums, noise_ratio: np.ndarray) -> np.ndarray:
         """z / (W + a ridge that is this share of each shell's mean W), as a map."""
-        weight = sums[..., 2]
-        level = self._ring_means(weight)
+        level = sums.level
         ratio = radial_function(
             np.maximum(noise_ratio, tuning.MIN_NOISE_RATIO),
             np.arange(len(level)) / self._lattice.scale,
         )
         ridge = (np.maximum(level, 1e-3 * np.median(level) + 1e-30) * ratio).astype(np.float32)
-        gain = _is_measured(weight, level.astype(np.float32)[self._rings]) / (
-            weight + ridge[self._rings]
-        )
-        spectrum = (sums[..., 0] + 1j * sums[..., 1]) * gain * self._phases
+        spectrum = sums.values * self._phases
+        spectrum *= sums.is_measured / (sums.weight + ridge.take(self._shells.of_cells))
         self._fill_centre(spectrum)
         return self._lattice.volume_of(spectrum)
 
@@ -161,22 +202,11 @@ class _WienerSolver:
         solvent = volumes[..., self._rim].mean(-1)[..., None, None, None]
         return ((volumes - solvent) * self.mask).astype(np.float32)
 
-    def coverage(self, weight: np.ndarray) -> float:
-        """Of the directions, between an eighth and a quarter of a cycle a voxel."""
-        measured = _is_measured(weight, self._ring_means(weight)[self._rings])
-        size = self._lattice.size
-        return float(measured[(self._numbers >= size / 8) & (self._numbers <= size / 4)].mean())
-
-    def _ring_means(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self._rings.ravel(), values.ravel()) / np.bincount(
-            self._rings.ravel()
-        ).clip(1)
-
     def _fill_centre(self, spectrum: np.ndarray) -> None:
         """No box measures waves longer than itself. They are what makes the solvent flat."""
         reach, middle = 7, self._lattice.reach
         near = (*[slice(middle - reach, middle + reach + 1)] * 2, slice(reach + 1))
-        side, is_unknown = 2 * reach + 1, fft.ifftshift(self._numbers[near] < 0.99, (0, 1))
+        side, is_unknown = 2 * reach + 1, fft.ifftshift(self._shells.numbers[near] < 0.99, (0, 1))
         small = fft.ifftshift(spectrum[near], (0, 1))
         ball = fft.ifftshift(
             soft_ball(side, self._diameter / 2 / self._lattice.padded * side + 2, 2)
@@ -186,20 +216,40 @@ class _WienerSolver:
         spectrum[near] = fft.fftshift(small, (0, 1))
 
 
-def _is_measured(weight: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """One, but zero where no particle reaches. What leaks in there must not be amplified."""
-    return np.clip(2 * weight / (tuning.MIN_COVERAGE * level + 1e-30) - 1, 0, 1)
-
-
 def _symmetric(lattice: Lattice, sums: np.ndarray, group: np.ndarray) -> np.ndarray:
     """The sums as if each particle had been added in every pose that the group makes equal."""
     if len(group) == 1:
         return sums
-    waves = lattice.waves()
-    kept = (np.linalg.norm(waves, axis=-1) < lattice.radius) & (sums[..., 2] > 0)
-    cells = sums[kept] * np.where(waves[kept][:, :1] == 0, np.float32(0.5), np.float32(1))
-    samples = waves[kept], cells[:, 0] + 1j * cells[:, 1], cells[:, 2].copy()
-    total = lattice.zeros(3)
-    for member in group:
-        lattice.insert(total, samples, member, np.zeros(3))
-    return lattice.completed(total)
+    inside = np.flatnonzero(lattice.wave_numbers() < lattice.radius)
+    waves = lattice.waves().reshape(-1, 3).take(inside, axis=0)
+    # The plane x = 0 holds both of each pair ±k.
+    shares = np.where(waves[:, 0] == 0, np.float32(0.5), np.float32(1))
+    for rotations in _factors(group):
+        cells = sums.reshape(-1, 3).take(inside, axis=0)
+        samples = waves, cells[:, :2].view(np.complex64)[:, 0] * shares, cells[:, 2] * shares
+        total = lattice.zeros(3)
+        for rotation in rotations:
+            lattice.insert(total, samples, rotation, np.zeros(3))
+        sums = lattice.completed(total)
+    return sums
+
+
+def _factors(group: np.ndarray) -> list[np.ndarray]:
+    """Sets of rotations whose products, one from each in order, give every member once.
+
+    All but the last only flip or swap the axes, so a wave is still interpolated just once. The 60
+    members of I take 4 + 3 + 5 insertions.
+    """
+    is_whole = np.isclose(group, np.rint(group), rtol=0, atol=1e-6).all((1, 2))
+    is_diagonal = is_whole & np.rint(group.diagonal(0, 1, 2)).all(1)
+    factors, subgroup = [], np.eye(3)[None]
+    for members in (group[is_diagonal], group[is_whole], group):
+        left, cosets = members, []
+        while len(left):
+            cosets.append(left[0])
+            gaps = abs(left[:, None] - subgroup @ left[0]).max((2, 3))
+            left = left[gaps.min(1) > 1e-4]
+        if len(cosets) > 1:
+            factors.append(np.array(cosets))
+            subgroup = members
+    return factors

@@ -12,12 +12,13 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from aspire_orbit.basis.lattice import Lattice
-from aspire_orbit.basis.posing import pose_volume
+from aspire_orbit.basis.posing import pose_volume, shift_volumes
 from aspire_orbit.refinement import tuning
 from aspire_orbit.refinement.half_maps import ClassMaps
 from aspire_orbit.refinement.local_search import PoseOptimiser
 from aspire_orbit.refinement.mask import without_sphere
 from aspire_orbit.refinement.run import RefinedModel, Refinement
+from aspire_orbit.workers import Map
 
 _ANY_TURN = Rotation.from_rotvec([0.9, 0.5, 0.7]).as_matrix()  # No point group holds it.
 _TEMPLATES = 4  # The map, its shape, the decoy, and the map plus the decoy.
@@ -55,7 +56,9 @@ def _scores(refinement: Refinement, refined: RefinedModel, k: int) -> Iterator[n
     is_member = refined.model.class_probabilities(poses.log_likelihoods, poses.junk)[:, k] > 0.5
     members = np.random.default_rng(0).permutation(np.flatnonzero(is_member))
     lattice = Lattice(source.L, source.L / 2)
-    spectra = np.array([lattice.spectrum_of(each) for each in _templates(refined.classes[k])])
+    with refinement.workers.shared() as parallel_map:
+        templates = _templates(refined.classes[k], parallel_map)
+        spectra = np.array([*parallel_map(lattice.spectrum_of, templates)])
     step, most = tuning.SCATTER_SAMPLES
     for start in range(0, min(len(members), most), step):
         chosen, found = source.by_tomogram(members[start : start + step]), [np.zeros((3, 0))]
@@ -83,11 +86,11 @@ def _scores(refinement: Refinement, refined: RefinedModel, k: int) -> Iterator[n
         yield np.hstack(found)
 
 
-def _templates(maps: ClassMaps) -> list[np.ndarray]:
+def _templates(maps: ClassMaps, parallel_map: Map) -> list[np.ndarray]:
     """The `_TEMPLATES` of each half set, in the frame of the poses."""
     shapes = without_sphere(maps.half_maps)
-    decoys = np.array([pose_volume(each, _ANY_TURN, np.zeros(3)) for each in shapes])
-    volumes = [*maps.half_maps, *shapes, *decoys]
+    decoys = [*parallel_map(lambda each: pose_volume(each, _ANY_TURN, np.zeros(3)), shapes)]
+    volumes = np.concatenate([maps.half_maps, shapes, decoys])
     if maps.centre.any():
-        volumes = [pose_volume(each, np.eye(3), -maps.centre * len(each)) for each in volumes]
+        volumes = shift_volumes(volumes, -maps.centre * len(maps.map))
     return [*volumes, volumes[0] + volumes[4], volumes[1] + volumes[5]]

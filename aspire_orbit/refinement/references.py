@@ -6,7 +6,7 @@ import numpy as np
 
 from aspire_orbit.basis.grids import filter_boxes, wave_numbers
 from aspire_orbit.basis.lattice import Lattice
-from aspire_orbit.basis.posing import pose_volume
+from aspire_orbit.basis.posing import shift_volumes
 from aspire_orbit.likelihood.map_basis import MapBasis
 from aspire_orbit.likelihood.maps import shape_snr
 from aspire_orbit.likelihood.model import Model
@@ -50,7 +50,7 @@ class References:
             snr = shape_snr(basis, model.maps[k])
             own *= snr / (snr + overfit[-1] + 1e-30)
             if maps.centre.any():
-                own = [pose_volume(each, np.eye(3), -maps.centre * basis.size) for each in own]
+                own = shift_volumes(own, -maps.centre * basis.size)
             spectra.append([lattice.spectrum_of(each) for each in own])
         return cls(lattice, np.array(spectra), np.array(overfit))
 
