@@ -1,10 +1,13 @@
 """A list of single 2-D images."""
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
+from aspire_orbit.errors import InputError
 from aspire_orbit.storage.lists import checking
 from aspire_orbit.storage.lists.checking import Options
 from aspire_orbit.storage.lists.facts import ParticleFacts
@@ -19,6 +22,14 @@ from aspire_orbit.storage.star.rows import Rows
 from aspire_orbit.storage.tilts.optics import as_tilts, image_optics, plain_optics
 from aspire_orbit.storage.tilts.reading import check_image, image_side, naming
 from aspire_orbit.storage.volumes.volume_file import VolumeFile
+
+_SHARED_BY_TILTS = (
+    "voltage",
+    "spherical_aberration",
+    "amplitude_contrast",
+    "has_ctf",
+    "phase_flipped",
+)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -39,11 +50,47 @@ class ImageList(ParticleList):
         yield from (self.row_state(), self.images.state(), self.optics.tobytes())
 
     def read_tilts(self, index: int) -> Tilts:
-        image, slot = np.empty((1, self.size, self.size), np.float32), self.images.slots.item(index)
-        with naming(self, index), VolumeFile(self.images.paths[index]) as file:
-            check_image(file.header, slot, self.size)
-            file.read_into(image, max(slot, 0))
+        image, errors = self.read_images(np.array([index]))
+        if errors:
+            raise errors[0]
         return as_tilts(image, np.eye(3)[None], self.optics[[index]], np.zeros(1))
+
+    def read_images(self, indices: np.ndarray) -> tuple[np.ndarray, dict[int, InputError]]:
+        """`(n, N, N)` images, and by place among them why any is left at zero.
+
+        Neighbours in one stack share one opening of its file.
+        """
+        images, errors = np.zeros((len(indices), 1, self.size, self.size), np.float32), {}
+        paths = self.images.paths[indices].tolist()
+        for path, neighbours in groupby(range(len(indices)), paths.__getitem__):
+            with ExitStack() as opened:
+                file = None
+                for place in neighbours:
+                    slot = self.images.slots.item(indices[place])
+                    try:
+                        with naming(self, indices[place]):
+                            file = file or opened.enter_context(VolumeFile(path))
+                            check_image(file.header, slot, self.size)
+                            file.read_into(images[place], max(slot, 0))
+                    except InputError as error:
+                        images[place], errors[place] = 0, error
+        return images[:, 0], errors
+
+    def by_microscope(
+        self, images: np.ndarray, indices: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, Tilts]]:
+        """For each microscope: its places among these images, and those as if they were tilts."""
+        records = self.optics[indices]
+        shared = np.column_stack([records[name] for name in _SHARED_BY_TILTS])
+        left = np.arange(len(indices))
+        while len(left):
+            is_same = np.isclose(shared[left], shared[left[0]], 0, 0, equal_nan=True).all(1)
+            places, left = left[is_same], left[~is_same]
+            projections = np.broadcast_to(np.eye(3), (len(places), 3, 3))
+            yield (
+                places,
+                as_tilts(images[places], projections, records[places], np.zeros(len(places))),
+            )
 
     def listed_poses(self, poses: FoundPoses) -> tuple[np.ndarray, np.ndarray]:
         return poses.rotations, poses.shifts[:, :2]
