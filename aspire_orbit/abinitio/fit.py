@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
 
 from aspire_orbit.abinitio.marching import march
 from aspire_orbit.abinitio.objective import MomentMisfit
@@ -37,6 +36,8 @@ def random_start(moments: WhitenedMoments, rng: np.random.Generator) -> np.ndarr
 
 def descend(misfit: Misfit, start: np.ndarray, rounds: tuple[int, ...]) -> Candidate:
     """L-BFGS for so many steps a round; the distribution's prior is learned anew for each."""
+    from scipy.optimize import minimize  # Slow to import, and most runs never need it.
+
     variables = misfit.prepare(start)
     for number, steps in enumerate(rounds):
         variables = misfit.prepare_again(variables) if number else variables

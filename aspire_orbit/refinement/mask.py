@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
 
 from aspire_orbit.basis.grids import voxel_radii
 from aspire_orbit.refinement import tuning
@@ -74,6 +73,7 @@ def _voxel_points(size: int) -> np.ndarray:
 
 def _axis_of(values: np.ndarray, points: np.ndarray, shared: np.ndarray) -> np.ndarray:
     """The direction about which `(2, P)` values of the halves at `(P, 3)` points change least."""
+    from scipy.optimize import minimize  # Slow to import, and only a membrane needs it.
 
     def change(axis: np.ndarray) -> float:
         return float(np.prod(_without_means(values, _rings(points, axis)), axis=0).sum())
