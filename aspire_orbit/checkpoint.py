@@ -15,6 +15,7 @@ from aspire_orbit.errors import InputError
 
 _KIND, _NEWEST_VERSION = "aspire-orbit checkpoint", 3
 _SECONDS_OF_WORK_PER_SECOND_SAVING = 30
+_ALWAYS_SAVED_BYTES = 2**24  # Larger stages can take longer to write than to compute again.
 
 
 def digest(*parts: Any) -> str:
@@ -81,7 +82,10 @@ class Stages:
         return inner
 
     def get(self, name: str, compute: Callable[[], Mapping[str, Any]]) -> dict[str, np.ndarray]:
-        """The arrays of a stage: those saved, or else computed and then saved."""
+        """The arrays of a stage: those saved, or else computed and then saved.
+
+        Once the stages are large, a quick one may wait to be saved with the next.
+        """
         prefix = f"{self._prefix}{name}/"
         if saved := {
             k.removeprefix(prefix): v for k, v in self._arrays.items() if k.startswith(prefix)
@@ -90,7 +94,8 @@ class Stages:
         arrays = {key: np.asarray(values) for key, values in compute().items()}
         if self._checkpoint.is_kept:
             self._arrays |= {prefix + key: values for key, values in arrays.items()}
-            self._checkpoint.save(lambda: self._arrays, now=True)
+            is_small = sum(each.nbytes for each in self._arrays.values()) < _ALWAYS_SAVED_BYTES
+            self._checkpoint.save(lambda: self._arrays, now=is_small)
         return arrays
 
 
