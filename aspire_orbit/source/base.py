@@ -21,7 +21,7 @@ from aspire_orbit.errors import InputError
 from aspire_orbit.source.export import box_folder, save_boxes, unsigned
 from aspire_orbit.source.extent import Extent
 from aspire_orbit.source.padding import fill_padding
-from aspire_orbit.source.tilts import TiltSpectra, pooled_boxes
+from aspire_orbit.source.tilts import TiltSpectra, filtered_images, pooled_boxes
 from aspire_orbit.workers import Workers
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ _BLOCK_VOXELS = 2**21  # Read at a time: 8 MB, which stays in the cache.
 _SMALLER_HALF = 0.1  # Of half the particles. A list's smaller half set must hold this much.
 # Particles, the groups that they are averaged in, and the largest side in voxels.
 _EXTENT_SAMPLE, _EXTENT_GROUPS, _EXTENT_SIDE = 200, 20, 64
+_EXTENT_IMAGES = 1000  # One image says far less than a box, and costs far less.
 
 
 class VolumeSource(ABC):
@@ -56,6 +57,7 @@ class VolumeSource(ABC):
     contrast = 1
     """-1 if the stored protein was found to be dark, and is inverted as it is read."""
     defocus_hand: DefocusHand | None = None
+    _extent: tuple[tuple[int, bytes], Extent] | None = None
 
     def __init__(self, n: int, L: int, pixel_size: float | None, dtype: DTypeLike) -> None:
         if pixel_size is not None and not 0 < pixel_size < np.inf:
@@ -166,12 +168,24 @@ class VolumeSource(ABC):
         return self[self.by_tomogram(chosen)]
 
     def extent(self) -> Extent:
-        """The particle's size and contrast, from a `sample`."""
+        """The particle's size and contrast, from a `sample`. It is measured once."""
+        key = self.L, hashlib.sha256(self.rows.tobytes()).digest()  # Slices copy the attribute.
+        if self._extent is None or self._extent[0] != key:
+            found = self._measure_extent()
+            self._extent = key, found.negated() if self.contrast < 0 else found
+        stored = self._extent[1]
+        return stored.negated() if self.contrast < 0 else stored
+
+    def _measure_extent(self) -> Extent:
         side = min(self.L, _EXTENT_SIDE)
-        sample = self.sample(_EXTENT_SAMPLE)
-        if self.has_tilts:
+        sample = self.sample(_EXTENT_IMAGES if self.is_single_images else _EXTENT_SAMPLE)
+        if self.is_single_images:
+            found = Extent.of(filtered_images(sample.tilt_spectra, sample.n, side))
+        elif self.has_tilts:
             boxes = pooled_boxes(sample.tilt_spectra, sample.n, self.L, _EXTENT_GROUPS)
-            found = Extent.of(boxes if side == self.L else resample(boxes, side))
+            boxes = boxes if side == self.L else resample(boxes, side)
+            # The variance of summed tilts fades outwards whatever the particle is.
+            found = Extent.of(boxes, use_variance=False)
         else:
             parts = []
             for block in sample.blocks():

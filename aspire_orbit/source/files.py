@@ -20,7 +20,7 @@ from aspire_orbit.storage.tilts.stack_list import StackList
 
 _HAND_SAMPLE = 80  # Particles on which the defocus hand is tested.
 _WIDEST_ANGSTROM = (640.0, 1600.0)  # Trial boxes: the second is for what fills the first.
-_BOX_OVER_DIAMETER = 1.45  # For boxes cut at picks: room for their errors, and for some solvent.
+_BOX_OVER_DIAMETER = 1.5  # For boxes cut at picks: room for their errors, and for some solvent.
 _LARGEST_TRIAL = 160  # Voxels.
 
 

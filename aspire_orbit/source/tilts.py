@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+from scipy import fft
 
 from aspire_orbit.basis.grids import from_fourier, wave_numbers, wave_vectors
 from aspire_orbit.basis.lattice import Lattice
@@ -16,6 +17,7 @@ from aspire_orbit.storage import Tilts
 _BLANK = 0.05  # Of a particle's median tilt: an image with less power holds no data.
 _QUIETEST = 0.6  # Nor is a tilt trusted more than this: part of it may be filled in.
 _HARDLY_MEASURED = 0.02  # Of the mean weight.
+_WIENER = 0.1  # Of the largest mean CTF², added to it before dividing.
 
 
 @lru_cache(8)
@@ -137,6 +139,22 @@ def pooled_boxes(
             products, squares = products + last.products, squares + last.squares
         pooled.append(TiltSpectra(spectra.projections, products, squares))
     return np.array([summed_box(each, size) for each in pooled]).reshape(-1, size, size, size)
+
+
+def filtered_images(spectra_of: Callable[[int], TiltSpectra], n: int, side: int) -> np.ndarray:
+    """The readable ones of `n` single images, Wiener-filtered and Fourier-cropped to `side`."""
+    x, y = half_disc(side / 2).T
+    grid, weight = np.zeros((n, side, side // 2 + 1), np.complex64), np.zeros(len(x))
+    for position in range(n):
+        try:
+            spectra = spectra_of(position)
+        except InputError:
+            continue
+        grid[position, y, x] = spectra.products[: len(x), 0]
+        weight += spectra.squares[: len(x), 0]
+    grid[:, y, x] /= weight + _WIENER * weight.max() + 1e-30
+    grid[:, -y[x == 0], 0] = grid[:, y[x == 0], 0].conj()
+    return fft.fftshift(fft.irfft2(grid, (side, side)), (1, 2))
 
 
 def summed_box(spectra: TiltSpectra, size: int) -> np.ndarray:
