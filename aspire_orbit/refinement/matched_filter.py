@@ -58,7 +58,9 @@ def _scores(refinement: Refinement, refined: RefinedModel, k: int) -> Iterator[n
     lattice = Lattice(source.L, source.L / 2)
     with refinement.workers.shared() as parallel_map:
         templates = _templates(refined.classes[k], parallel_map)
-        spectra = np.array([*parallel_map(lattice.spectrum_of, templates)])
+        spectra = np.empty((len(templates), *lattice.zeros(2).shape), np.float32)
+        for i, spectrum in enumerate(parallel_map(lattice.spectrum_of, templates)):
+            spectra[i] = spectrum
     step, most = tuning.SCATTER_SAMPLES
     for start in range(0, min(len(members), most), step):
         chosen, found = source.by_tomogram(members[start : start + step]), [np.zeros((3, 0))]
