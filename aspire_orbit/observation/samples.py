@@ -124,16 +124,17 @@ def _box_waves(size: int, radius: float) -> tuple[np.ndarray, np.ndarray, np.nda
 def of_images(source: VolumeSource, spectrum: np.ndarray, radius: float) -> Iterator[Observations]:
     """Single images up to `radius`, for noise of this power by shell, on one grey scale."""
     waves, step = tilt_waves(np.eye(3)[None], radius), max(1, _BATCH_SAMPLES // 4 // source.L**2)
-    noise = radial_function(spectrum, np.linalg.norm(half_disc(source.L / 2), axis=1))
+    inverse = 1 / radial_function(spectrum, np.linalg.norm(half_disc(source.L / 2), axis=1))
     for start in range(0, source.n, step):
         products, squares, _ = read_images(source[start : start + step])
-        levels = np.square(abs(products)) @ (1 / noise) / (squares.sum(1) + 1e-30)
+        # On real and imaginary parts side by side: complex division and abs are far slower.
+        parts = products.view(np.float32)
+        levels = np.square(parts) @ inverse.repeat(2) / (squares.sum(1) + 1e-30)
         if len(kept := np.flatnonzero(levels > 0)):
-            units = np.sqrt(levels[kept])
-            values, weights = (
-                (each[kept] / noise)[:, : len(waves)] for each in (products, squares)
-            )
-            values, weights = values / units[:, None], weights.copy()
+            units, gains = np.sqrt(levels[kept]), inverse[: len(waves)]
+            values = parts[kept, : 2 * len(waves)] * gains.repeat(2)
+            values *= 1 / units[:, None]
+            values, weights = values.view(np.complex64), squares[kept, : len(waves)] * gains
             yield Observations(waves, values, weights, start + kept, units / np.sqrt(source.L))
 
 

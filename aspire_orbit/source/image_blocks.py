@@ -5,8 +5,11 @@ from scipy import fft
 
 from aspire_orbit.errors import InputError
 from aspire_orbit.source.base import VolumeSource
+from aspire_orbit.source.ctf import tilt_transfer
 from aspire_orbit.source.files import SubtomogramSource
-from aspire_orbit.source.tilts import TiltSpectra, half_disc
+from aspire_orbit.source.padding import fill_padding
+from aspire_orbit.source.tilts import half_disc
+from aspire_orbit.storage import Tilts
 from aspire_orbit.storage.tilts.image_list import ImageList
 
 
@@ -24,9 +27,7 @@ def read_images(source: VolumeSource) -> tuple[np.ndarray, np.ndarray, dict[int,
             errors[position] = InputError(source.not_finite(position))
         good = np.delete(np.arange(source.n), [*errors])
         for places, tilts in particles.by_microscope(images[good], good):
-            spectra = TiltSpectra.of(tilts, particles.pixel_size, particles.premultiplied, 1)
-            products[good[places]] = source.contrast * spectra.products.T
-            squares[good[places]] = spectra.squares.T
+            products[good[places]], squares[good[places]] = _spectra(tilts, source)
     else:
         errors = {}
         for position in range(source.n):
@@ -38,6 +39,19 @@ def read_images(source: VolumeSource) -> tuple[np.ndarray, np.ndarray, dict[int,
     if errors and not source.skip_bad:
         raise errors[min(errors)]
     return products, squares, {position: str(errors[position]) for position in sorted(errors)}
+
+
+def _spectra(tilts: Tilts, source: SubtomogramSource) -> tuple[np.ndarray, np.ndarray]:
+    """What `TiltSpectra.of` gives, but `(n, P)`. The images' padding is filled in place."""
+    size, particles, waves = source.L, source.particles, half_disc(source.L / 2)
+    valid = fill_padding(tilts.images).astype(np.float32)
+    spectra = fft.rfft2(tilts.images).reshape(len(valid), -1)
+    values = spectra.take(waves[:, 1] % size * (size // 2 + 1) + waves[:, 0], axis=1)
+    centring = np.exp(2j * np.pi * waves.sum(1) * (size // 2) / size)
+    values *= (source.contrast / size * centring).astype(np.complex64)
+    transfer = tilt_transfer(tilts, waves / (size * particles.pixel_size)).T.copy()
+    values *= tilts.scale[:, None] > 0 if particles.premultiplied else transfer
+    return values, np.square(transfer) * valid[:, None]
 
 
 def images_of(spectra: np.ndarray, side: int) -> np.ndarray:
