@@ -15,7 +15,8 @@ from aspire_orbit.errors import InputError
 
 _KIND, _NEWEST_VERSION = "aspire-orbit checkpoint", 3
 _SECONDS_OF_WORK_PER_SECOND_SAVING = 30
-_ALWAYS_SAVED_BYTES = 2**24  # Larger stages can take longer to write than to compute again.
+_ALWAYS_SAVED_BYTES = 2**24
+_BYTES_PER_SECOND_OF_WORK = 2**21  # Saving more would take over a few percent of the time.
 
 
 def digest(*parts: Any) -> str:
@@ -38,7 +39,8 @@ class Checkpoint:
         self._version = version
         self._path = None if path is None else Path(path)
         self._token = "" if path is None else describe_run()
-        self._due = time.monotonic() + 1
+        self._saved_at = time.monotonic()
+        self._due = self._saved_at + 1
 
     @property
     def is_kept(self) -> bool:
@@ -58,13 +60,18 @@ class Checkpoint:
         except InputError:  # Absent or damaged: the work is done again.
             return None
 
+    def is_worth_saving(self, size: int) -> bool:
+        """Whether the work since the last save justifies writing so many bytes."""
+        seconds = time.monotonic() - self._saved_at
+        return size < max(_ALWAYS_SAVED_BYTES, seconds * _BYTES_PER_SECOND_OF_WORK)
+
     def save(self, state: Callable[[], Mapping[str, Any]], now: bool = False) -> None:
         """Saves as often as takes only a few percent of the time."""
         started = time.monotonic()
         if self._path is None or (started < self._due and not now):
             return
         storage.save_arrays(self._path, _KIND, self._version, {"token": self._token, **state()})
-        finished = time.monotonic()
+        self._saved_at = finished = time.monotonic()
         self._due = finished + (finished - started) * _SECONDS_OF_WORK_PER_SECOND_SAVING
 
 
@@ -94,8 +101,8 @@ class Stages:
         arrays = {key: np.asarray(values) for key, values in compute().items()}
         if self._checkpoint.is_kept:
             self._arrays |= {prefix + key: values for key, values in arrays.items()}
-            is_small = sum(each.nbytes for each in self._arrays.values()) < _ALWAYS_SAVED_BYTES
-            self._checkpoint.save(lambda: self._arrays, now=is_small)
+            if self._checkpoint.is_worth_saving(sum(each.nbytes for each in self._arrays.values())):
+                self._checkpoint.save(lambda: self._arrays, now=True)
         return arrays
 
 
