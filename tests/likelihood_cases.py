@@ -40,7 +40,7 @@ class Case:
         return ParticlePriors.flat(len(self.batch))
 
     def projector(self, model):
-        return self.expectation.projector(model, Sampling.suited_to(model.basis, 64))
+        return self.expectation.projector(model, Sampling.suited_to(model.basis, 64, self.priors))
 
     def expect(self, model):
         return self.projector(model).expect(self.batch, self.priors)

@@ -16,7 +16,7 @@ from aspire_orbit.compiled import kernel
 from aspire_orbit.so3.harmonics import real_harmonics
 from aspire_orbit.so3.view_grid import BandLayout
 
-_SAMPLES_A_CYCLE = 2.1  # Of the shortest wave: just over Nyquist's two.
+SAMPLES_A_CYCLE = 2.1  # Of the shortest wave: just over Nyquist's two.
 
 
 class BallGrid:
@@ -28,43 +28,44 @@ class BallGrid:
     def __init__(self, ball: FourierBall, size: int, limit: int | None = None) -> None:
         self.ball, self.size = ball, size
         self.layout = BandLayout({band: len(zeros) for band, zeros in enumerate(ball.zeros)})
-        self.spacing = 1 / (_SAMPLES_A_CYCLE * (limit or ball.radius))
+        self.spacing = 1 / (SAMPLES_A_CYCLE * (limit or ball.radius))
         """In box lengths."""
         radius = ball.fill / 2 / self.spacing
         self.half = int(np.ceil(radius - 0.5))
         """Voxels from the centre to the ball's edge. The centre lies between voxels."""
-        corners = np.indices((self.half,) * 3).reshape(3, -1)
-        self._octant = np.ascontiguousarray(
-            corners.T[np.linalg.norm(corners + 0.5, axis=0) < radius]
-        )
-        points = self._octant.T + 0.5
-        self._mirrors = np.floor(mirror_images(points)).astype(int).swapaxes(1, 2)
-        distances = np.linalg.norm(points, axis=0) / radius
-        harmonics = real_harmonics(ball.ell_max, points)
-        self._functions = (
-            self.layout.join(
-                [
-                    harmonics[band**2 : (band + 1) ** 2, None]
-                    * radial_values(band, zeros, distances)
-                    for band, zeros in enumerate(ball.zeros)
-                ]
-            )
-            / (ball.fill / 2 * size) ** 1.5
-        )
         self.frequencies = self.layout.join(
             [np.tile(zeros, (2 * band + 1, 1)) for band, zeros in enumerate(ball.zeros)]
         ) / (np.pi * ball.fill)
         """`(count,)` in cycles a box, at which each function peaks."""
-
+        corners = np.indices((self.half,) * 3).reshape(3, -1)
+        self._octant = np.ascontiguousarray(
+            corners.T[np.linalg.norm(corners + 0.5, axis=0) < radius]
+        )
+        self._mirrors = np.floor(mirror_images(self._octant.T + 0.5)).astype(int).swapaxes(1, 2)
         band, order = self.layout.band, self.layout.order
         self._parity = (order + (order < 0)) % 2 + 2 * (order < 0) + 4 * ((band + order) % 2)
-        voxel = (self.spacing * size) ** 3
         parity = self._parity[self.layout.by_order]
         self._rows = [np.flatnonzero(parity == kind) for kind in range(8)]
-        self._matrices = [
-            (voxel * self._functions[self.layout.by_order[rows]]).astype(np.float32)
-            for rows in self._rows
-        ]
+
+    @cached_property
+    def _functions(self) -> np.ndarray:
+        """`(count, points)` in one octant."""
+        ball, points = self.ball, self._octant.T + 0.5
+        distances = np.linalg.norm(points, axis=0) * self.spacing / (ball.fill / 2)
+        distances, where = np.unique(distances, return_inverse=True)
+        harmonics = real_harmonics(ball.ell_max, points) / (ball.fill / 2 * self.size) ** 1.5
+        return self.layout.join(
+            [
+                harmonics[band**2 : (band + 1) ** 2, None].astype(np.float32)
+                * radial_values(band, zeros, distances).astype(np.float32)[:, where]
+                for band, zeros in enumerate(ball.zeros)
+            ]
+        )
+
+    @cached_property
+    def _matrices(self) -> list[np.ndarray]:
+        voxel = np.float32(self.spacing * self.size) ** 3
+        return [voxel * self._functions[self.layout.by_order[rows]] for rows in self._rows]
 
     def expand(self, grids: np.ndarray, windows: np.ndarray) -> np.ndarray:
         """`(count, m)` inner products, `by_order`, of the basis with `m` windows of some grids.
@@ -75,7 +76,7 @@ class BallGrid:
         folded = np.empty((8, len(windows), len(self._octant)), np.float32)
         side = grids.shape[-1]
         offsets = self._mirrors @ np.array([1, side, side**2])
-        _fold(grids.reshape(-1), windows @ [side**3, 1, side, side**2], offsets, folded)
+        fold(grids.reshape(-1), windows @ [side**3, 1, side, side**2], offsets, folded)
         out = np.empty((self.layout.count, len(windows)), np.float32)
         for rows, matrix, part in zip(self._rows, self._matrices, folded, strict=True):
             out[rows] = matrix @ part.T
@@ -98,13 +99,14 @@ class BallGrid:
     def grid_of(self, signal: np.ndarray) -> np.ndarray:
         """`(2 half,) * 3`: the signal on the grid."""
         grid, (x, y, z) = np.zeros((2 * self.half,) * 3, np.float32), self._octant.T
+        is_odd = np.bitwise_count(self._parity & np.arange(8)[:, None]) % 2
+        values = np.where(is_odd, -signal, signal).astype(np.float32) @ self._functions
         for mirror in range(8):
-            odd = np.bitwise_count(self._parity & mirror) % 2
             at = [
                 self.half - 1 - index if mirror >> axis & 1 else self.half + index
                 for axis, index in ((2, z), (1, y), (0, x))
             ]
-            grid[tuple(at)] = np.where(odd, -signal, signal) @ self._functions
+            grid[tuple(at)] = values[mirror]
         return grid
 
     def sphere_of(self, signal: np.ndarray) -> np.ndarray:
@@ -122,11 +124,23 @@ class BallGrid:
 
     def signal_of(self, volume: np.ndarray) -> np.ndarray:
         """`(count,)`: the part of a map that lies in the basis."""
-        grid = _along_axes(self._interpolation.T / (self.spacing * self.size), volume)
+        return self._expand_grid(
+            _along_axes(self._interpolation.T / (self.spacing * self.size), volume)
+        )
+
+    def shifted(self, signal: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """`r ↦ map(r + shift)`, for (x, y, z) in box lengths. What leaves the ball is lost."""
+        grid, steps = self.grid_of(signal), np.arange(2 * self.half)
+        for along in shift[::-1] / self.spacing:
+            matrix = np.sinc(steps[:, None] + along - steps).astype(np.float32)
+            grid = np.tensordot(grid, matrix, (0, 1))
+        return self._expand_grid(grid)
+
+    def _expand_grid(self, grid: np.ndarray) -> np.ndarray:
         signal, unit = np.empty(self.layout.count), abs(grid).max() / 32000 + 1e-30
         window = np.array([[0, *(self.half,) * 3]])
         signal[self.layout.by_order] = (
-            self.expand(np.rint(grid / unit).astype(np.int16)[None], window)[:, 0] * unit
+            self.expand(np.rint(grid / unit).astype(np.int16, order="C")[None], window)[:, 0] * unit
         )
         return signal
 
@@ -143,15 +157,18 @@ def _along_axes(matrix: np.ndarray, cube: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _fold(flat: np.ndarray, centres: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
-    """Bits 0, 1 and 2 of the first index of `out` say whether it is odd in x, y and z."""
+def fold(flat: np.ndarray, centres: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
+    """Bits 0, 1 and 2 of the first index of `out` say whether it is odd in x, y and z.
+
+    Images have no z, and so four parts in place of eight.
+    """
     for row in range(len(centres)):
-        for mirror in range(8):
+        for mirror in range(len(out)):
             near, places = out[mirror, row], offsets[mirror]
             for p in range(len(near)):
                 near[p] = flat[np.uint64(centres[row] + places[p])]
-        for axis in range(3):
-            for low in range(8):
+        for axis in range(2 + len(out) // 8):
+            for low in range(len(out)):
                 if not low >> axis & 1:
                     even, odd = out[low, row], out[low | 1 << axis, row]
                     for p in range(len(even)):

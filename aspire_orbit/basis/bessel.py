@@ -6,15 +6,20 @@ import numpy as np
 from scipy.special import spherical_jn
 
 
-@cache
 def bessel_zeros(band: int, below: float) -> np.ndarray:
     """The positive zeros of the spherical Bessel function `j_band` that are less than `below`."""
+    zeros = _zeros(band, 64 * (int(below) // 64 + 1))  # So that most limits share one list.
+    return zeros[zeros < below - 1e-9]
+
+
+@cache
+def _zeros(band: int, below: int) -> np.ndarray:
     nodes = np.arange(band + 1.0, below + 1)  # Zeros are at least π apart.
     values = spherical_jn(band, nodes)
     zeros = nodes[:-1][values[:-1] * values[1:] < 0] + 0.5
     for _ in range(6):
         zeros = zeros - spherical_jn(band, zeros) / spherical_jn(band, zeros, derivative=True)
-    return zeros[zeros < below - 1e-9]
+    return zeros
 
 
 def radial_values(band: int, zeros: np.ndarray, radii: np.ndarray) -> np.ndarray:

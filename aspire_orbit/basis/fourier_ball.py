@@ -4,7 +4,7 @@ A box is then a short vector on which shifts and filters are products, while its
 which rotate, are two small matrix products away.
 """
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -53,16 +53,29 @@ class FourierBall:
         highest = np.pi * fill * (radius - 0.25)
         self.zeros = [z for band in range(ell_max + 1) if len(z := bessel_zeros(band, highest))]
         self.ell_max = len(self.zeros) - 1
-        self.waves = lattice(radius)
-        squares, starts, self.ring = np.unique(
-            np.sum(self.waves**2, axis=0), return_index=True, return_inverse=True
-        )
-        self.ring_radii = np.sqrt(squares)
-        self._rings = [slice(*ends) for ends in zip(starts, [*starts[1:], None], strict=True)]
+
+    # What follows takes a second at high resolution, and is often not needed.
+
+    @property
+    def waves(self) -> np.ndarray:
+        return lattice(self.radius)
+
+    @cached_property
+    def _rings(self) -> list[slice]:
+        """The waves of equal length."""
+        starts = np.unique(np.sum(self.waves**2, axis=0), return_index=True)[1]
+        return [slice(*ends) for ends in zip(starts, [*starts[1:], None], strict=True)]
+
+    @cached_property
+    def _harmonics(self) -> tuple[np.ndarray, np.ndarray]:
         harmonics = real_harmonics(self.ell_max, self.waves).astype(np.float32)
         odd = band_of_rows(self.ell_max) % 2 == 1
-        self._harmonics = harmonics[~odd].T.copy(), harmonics[odd].T.copy()
-        self._radial = [matrix.astype(np.float32) for matrix in self.transforms(self.ring_radii)]
+        return harmonics[~odd].T.copy(), harmonics[odd].T.copy()
+
+    @cached_property
+    def _radial(self) -> list[np.ndarray]:
+        radii = np.sqrt(np.unique(np.sum(self.waves**2, axis=0)))
+        return [matrix.astype(np.float32) for matrix in self.transforms(radii)]
 
     def transforms(self, radii: np.ndarray) -> list[np.ndarray]:
         """`(R, radii)` a band: the spectrum's real part for even bands, imaginary for odd."""
@@ -118,6 +131,6 @@ def parity_rows(band: int) -> slice:
     return slice(band * (band - 1) // 2, (band + 1) * (band + 2) // 2)
 
 
-@lru_cache(8)
+@lru_cache(16)
 def fourier_ball(radius: int, ell_max: int, fill: float) -> FourierBall:
     return FourierBall(radius, ell_max, fill)

@@ -11,12 +11,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aspire_orbit.initial_model import tuning
+from aspire_orbit.initial_model.budget import free_rounds
 from aspire_orbit.initial_model.em import EMResult, run_em
 from aspire_orbit.initial_model.particle_cache import ParticleCache, Subset
 from aspire_orbit.initial_model.residuals import residuals
+from aspire_orbit.initial_model.scoring import standard_score
 from aspire_orbit.initial_model.search_setup import SearchSetup
-from aspire_orbit.initial_model.selection import Selection, select_start, standard_score
-from aspire_orbit.initial_model.tuning import Budget
+from aspire_orbit.initial_model.selection import Selection, map_agreement, select_start
+from aspire_orbit.initial_model.tuning import Round
 from aspire_orbit.likelihood.map_basis import MapBasis
 from aspire_orbit.likelihood.maps import aligned_correlation, frequency_bins, shape_snr
 from aspire_orbit.likelihood.model import Model
@@ -45,12 +47,14 @@ class AddedClass:
 def add_class(subset: Subset, fit: EMResult, seed: int) -> AddedClass | None:
     """A molecule from the rejected picks or else a split, if it is borne out and is no copy."""
     model, most = fit.model, tuning.EM_PARTICLES[1]
+    rounds = free_rounds(fit.cache.expectation.is_flat)[:2]
     has_rejects = 1 - model.fractions.sum() >= tuning.FEW_REJECTED
-    if has_rejects and (found := _among_rejected(subset, fit, seed, tuning.BUDGETS[:2], most)):
+    if has_rejects and (found := _among_rejected(subset, fit, seed, rounds, most)):
         new = found.selection.best.model
         setup = fit.cache.setup.with_smaller_molecule(new.basis.diameter, found.picks)
         cache = fit.cache.with_setup(setup, fit.cache.order)
         basis = cache.expectation.basis
+        basis = basis.at(max(basis.coarse, model.basis.resolution, new.basis.resolution))
         new = replace(new, fractions=np.array([(1 - model.fractions.sum()) / 2]))
         both = _resampled(model, basis).joined(_resampled(new, basis))
         joint = run_em(replace(subset, cache=cache), both)
@@ -66,12 +70,12 @@ def second_molecule_fraction(subset: Subset, fit: EMResult, seed: int) -> float 
     model, most = fit.model, tuning.EM_PARTICLES[1] // 2
     rejected = 1 - model.fractions.sum()
     contaminants = rejected * fit.junk.contaminant_fraction
+    quick = tuning.QUICK_ROUND._replace(max_cycles=model.basis.resolution * model.basis.fill)
     is_suspect = rejected >= tuning.MANY_REJECTED or contaminants >= tuning.MANY_CONTAMINANTS
-    if is_suspect and (found := _among_rejected(subset, fit, seed, tuning.QUICK_BUDGETS, most)):
+    if is_suspect and (found := _among_rejected(subset, fit, seed, [quick], most)):
         best, different = found.selection.best, tuning.DIFFERENT_START
-        other = _resampled(best.model, model.basis).maps[0]
-        if aligned_correlation(model.basis, other, model.maps[0], different) < different:
-            return float(rejected * best.fraction)
+        if map_agreement(_resampled(best.model, model.basis), model) < different:
+            return float(rejected * best.score.fraction)
     splits = _splits(subset, fit, tuning.QUICK_VARIANCE_SAMPLE, tuning.QUICK_ITERATIONS)
     return next((float(split.fit.model.fractions.min()) for split in splits), None)
 
@@ -80,7 +84,7 @@ def is_copy(fit: EMResult, k: int) -> bool:
     """Whether a class is the same map as an earlier one, in either hand."""
     basis, maps = fit.model.basis, fit.model.maps
     snrs = np.array([shape_snr(basis, x) for x in maps])
-    noise = basis.layout.count / (fit.last.sums.members + 1)
+    noise = fit.map_noise
     ceilings = np.sqrt(snrs / (snrs + noise))  # Each map's correlation with its noise-free self.
     needed = tuning.SAME_CLASS * ceilings[k] * ceilings[:k]
     return any(
@@ -90,7 +94,7 @@ def is_copy(fit: EMResult, k: int) -> bool:
 
 
 def _among_rejected(
-    subset: Subset, fit: EMResult, seed: int, budgets: Sequence[Budget], most: int
+    subset: Subset, fit: EMResult, seed: int, rounds: Sequence[Round], most: int
 ) -> NewMolecule | None:
     """Searches those of the first `most` picks that the model rejects."""
     cache, mask = fit.cache, fit.model.basis.diameter
@@ -104,8 +108,8 @@ def _among_rejected(
     own, held = cache.with_setup(setup, rejected), max(16, len(rejected) // 6)
     logger.info("Searching %d rejected picks for another molecule", len(rejected))
     others = replace(subset, cache=own, training=rejected[held:], held_back=rejected[:held])
-    selection = select_start(others, [seed, len(fit.model)], budgets)
-    is_borne_out = selection.best.is_sound and selection.best.gain >= tuning.MIN_GAIN
+    selection = select_start(others, [seed, len(fit.model)], rounds)
+    is_borne_out = selection.is_promising
     is_disputed = selection.has_rival and selection.agreement < tuning.SAME_START
     return NewMolecule(selection, rejected) if is_borne_out and not is_disputed else None
 
@@ -138,9 +142,12 @@ def _splits(subset: Subset, fit: EMResult, sample: int, iterations: int) -> Iter
         split.maps[[k, -1]] += [change, -change]
         split.fractions[[k, -1]] /= 2
         new = run_em(replace(subset, cache=fit.cache), split, max_iterations=iterations)
-        score = standard_score(_held_back(subset, new) - _held_back(subset, fit))
-        logger.info("A split of class %d gains %.1f standard errors", k + 1, score)
-        is_gain = score >= tuning.SIGNIFICANT_SCORE
+        gains = _held_back(subset, new) - _held_back(subset, fit)
+        score = standard_score(gains)
+        logger.info(
+            "A split of class %d gains %.2f (%.1f standard errors)", k + 1, gains.mean(), score
+        )
+        is_gain = score >= tuning.SIGNIFICANT_SCORE and gains.mean() >= tuning.MIN_SPLIT_GAIN
         if is_gain and not _is_split_by_ctf(new, k) and not is_copy(new, len(model)):
             yield AddedClass(new, k)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from aspire_orbit.initial_model import tuning
 from aspire_orbit.initial_model.particle_cache import EStep, ParticleCache, Subset
-from aspire_orbit.initial_model.sgd import weakest_snr
+from aspire_orbit.initial_model.sgd import particle_worth
 from aspire_orbit.likelihood.iteration_log import IterationLog
 from aspire_orbit.likelihood.junk import JunkClass
 from aspire_orbit.likelihood.map_basis import MapBasis
@@ -19,7 +19,7 @@ from aspire_orbit.likelihood.maximisation import (
     wiener_solution,
 )
 from aspire_orbit.likelihood.model import Model
-from aspire_orbit.likelihood.tuning import POSE_SAMPLES, SAME_POSE, WIDE_OFFSET_RANGE
+from aspire_orbit.likelihood.tuning import POSE_SAMPLES, SAME_POSE
 from aspire_orbit.so3.wigner import quaternions
 
 logger = logging.getLogger(__name__)
@@ -35,6 +35,12 @@ class EMResult:
     junk: JunkClass
     last: EStep
     iterations: tuple[IterationLog, ...]
+
+    @property
+    def map_noise(self) -> np.ndarray:
+        """`(K,)` the `shape_snr` of the noise in each map, before its Wiener filter."""
+        orders = np.array([symmetry.order for symmetry in self.model.symmetries])
+        return self.model.basis.layout.count / (orders * self.last.sums.members + 1)
 
     @property
     def class_probabilities(self) -> np.ndarray:
@@ -96,12 +102,8 @@ def run_em(
 
 def _with_enough_offsets(cache: ParticleCache, model: Model) -> ParticleCache:
     """The cache, with a wider offset range if the shifts have outgrown the first."""
-    expectation = cache.expectation
-    reach = expectation.offset_range * expectation.offset_step
-    is_narrow = tuning.OFFSET_RANGE_SIGMAS * model.shift_sigma > reach
-    if is_narrow and expectation.offset_range < WIDE_OFFSET_RANGE:
-        return cache.with_expectation(expectation.with_offset_range(WIDE_OFFSET_RANGE))
-    return cache
+    expectation = cache.expectation.covering(model.shift_sigma)
+    return cache if expectation is cache.expectation else cache.with_expectation(expectation)
 
 
 def _class_probabilities(cache: ParticleCache, model: Model, found: EStep) -> np.ndarray:
@@ -125,7 +127,7 @@ def _confidence(found: EStep) -> float:
 
 def _particles_needed(model: Model) -> int:
     """How many particles an iteration must take, for the weakest map to have `EM_MAP_NOISE`."""
-    wanted = model.basis.layout.count / (tuning.EM_MAP_NOISE * weakest_snr(model) + 1e-9)
+    wanted = 1 / (tuning.EM_MAP_NOISE * particle_worth(model) + 1e-9)
     block = tuning.BLOCK_SIZE
     return block * int(np.ceil(np.clip(wanted, *tuning.EM_PARTICLES) / block))
 

@@ -25,6 +25,10 @@ class Evidence:
     """The share of the map's signal that is left once the symmetry is imposed."""
     reference: int | None = None
     """Which of the user's references the map came from, counted from 0."""
+    is_symmetric_start: bool = False
+    """Whether the map came from a start that had a point group imposed."""
+    found_symmetry: str | None = None
+    """The point group that the held-back particles bear out, if they were asked; C1 for none."""
 
 
 @dataclass(frozen=True)

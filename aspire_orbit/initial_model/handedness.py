@@ -8,7 +8,7 @@ import numpy as np
 from aspire_orbit.initial_model import tuning
 from aspire_orbit.initial_model.em import EMResult
 from aspire_orbit.initial_model.particle_cache import read_batch
-from aspire_orbit.initial_model.selection import standard_score
+from aspire_orbit.initial_model.scoring import standard_score
 from aspire_orbit.likelihood.expectation import Expectation
 from aspire_orbit.likelihood.junk import JunkClass
 from aspire_orbit.likelihood.maps import mirrored
@@ -80,7 +80,7 @@ def _log_ratios(
     ratios, batch = np.full(source.n, np.nan), read_batch(source, observer, expectation, priors)
     if batch:
         both = model.reoriented(model.maps).joined(other_hand(model))
-        sampling = Sampling.suited_to(model.basis, tuning.SCORING_SHIFTS)
+        sampling = Sampling.suited_to(model.basis, tuning.SCORING_SHIFTS, priors)
         projector = expectation.projector(replace(both, fractions=both.fractions / 2), sampling)
         by_hand = np.split(
             projector.posterior(batch, priors[batch.positions]).log_likelihoods, 2, 1

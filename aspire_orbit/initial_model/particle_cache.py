@@ -94,7 +94,8 @@ class ParticleCache:
         self, model: Model, positions: np.ndarray, max_shifts: int, workers: Workers | None = None
     ) -> EStep:
         """The E step at the model's resolution, on this thread unless `workers` are given."""
-        projector = self.expectation.projector(model, Sampling.suited_to(model.basis, max_shifts))
+        sampling = Sampling.suited_to(model.basis, max_shifts, self.priors)
+        projector = self.expectation.projector(model, sampling)
 
         def task(chunk: np.ndarray) -> tuple[np.ndarray, Posterior, Sums] | None:
             if (batch := self.take(chunk)) is None:
@@ -145,6 +146,24 @@ class Subset:
     def everything(self) -> np.ndarray:
         return np.r_[self.training, self.held_back]
 
+    def reaching(self, cycles: float) -> "Subset":
+        """Itself, or the same particles held at a finer resolution if that is needed and
+        possible."""
+        basis = self.cache.expectation.basis
+        return self._finer if basis.shell_at(cycles) > basis.limit else self
+
+    @cached_property
+    def _finer(self) -> "Subset":
+        cache = self.cache
+        if cache.expectation.is_flat or cache.setup.is_fine:
+            return self
+        training = self.training[: tuning.MAX_FINE_PARTICLES]
+        finer = cache.with_setup(
+            replace(cache.setup, is_fine=True), np.r_[self.held_back, training]
+        )
+        has_more = finer.expectation.basis.limit > cache.expectation.basis.limit
+        return replace(self, cache=finer, training=training) if has_more else self
+
     @cached_property
     def junk_alone(self) -> JunkClass:
         """The null model for the starts: a junk class that is fitted to all picks."""
@@ -155,10 +174,11 @@ class Subset:
         return JunkClass.fitted(self.cache.expectation.low_band_shapes, batch.low_bands, None)
 
 
-def random_split(positions: np.ndarray, seed: int) -> tuple[np.ndarray, int]:
+def random_split(positions: np.ndarray, seed: int, is_flat: bool) -> tuple[np.ndarray, int]:
     """A random subset in a random order, and how many of its first picks are to be held back."""
     order = np.random.default_rng(seed).permutation(positions)[: tuning.MAX_PARTICLES]
     most = np.clip(len(positions) // tuning.HELD_BACK_SHARE, *tuning.HELD_BACK_RANGE)
+    most = max(most, tuning.HELD_BACK_IMAGES * is_flat)
     return order, int(np.clip(len(order) // 8, min(8, len(order) // 2), most))
 
 

@@ -39,7 +39,6 @@ class InitialModel:
             "overfit": self.overfit,
             "report": self.report.to_json(),
             "setup": json.dumps(asdict(self.setup)),
-            "offset_range": self.expectation.offset_range,
         }
 
     @classmethod
@@ -52,8 +51,9 @@ class InitialModel:
         saved = json.loads(str(arrays["setup"]))
         setup = SearchSetup(**saved | {"noise_sample": tuple(saved["noise_sample"])})
         observer, expectation = build(setup)
+        model = Model.from_arrays(expectation.basis, arrays)
         return cls(
-            Model.from_arrays(expectation.basis, arrays),
+            model,
             JunkClass.from_arrays(arrays),
             float(arrays["empty_pick_penalty"]),
             arrays["scales"],
@@ -61,5 +61,5 @@ class InitialModel:
             SearchReport.from_json(str(arrays["report"])),
             setup,
             observer,
-            expectation.with_offset_range(int(arrays["offset_range"])),
+            expectation.covering(model.shift_sigma),
         )

@@ -1,12 +1,13 @@
 """The stages of the search in their order. Each takes a `SearchState` and returns the next."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aspire_orbit.initial_model import tuning
+from aspire_orbit.initial_model.budget import all_rounds
 from aspire_orbit.initial_model.classification import (
     NewMolecule,
     add_class,
@@ -18,17 +19,20 @@ from aspire_orbit.initial_model.evidence import Evidence, SearchReport
 from aspire_orbit.initial_model.handedness import other_hand, tomogram_hands
 from aspire_orbit.initial_model.membrane_normals import aligned_with_normals, normals_fit
 from aspire_orbit.initial_model.particle_cache import Subset
+from aspire_orbit.initial_model.point_groups import relaxed_to_subgroups, with_higher_symmetry
 from aspire_orbit.initial_model.residuals import empty_pick_penalty
 from aspire_orbit.initial_model.result import InitialModel
-from aspire_orbit.initial_model.selection import select_start, standard_score
+from aspire_orbit.initial_model.scoring import held_back_score, standard_score
+from aspire_orbit.initial_model.selection import MomentModel, select_start
 from aspire_orbit.initial_model.starts import expanded, given_start
 from aspire_orbit.initial_model.symmetry_axes import (
     in_mean_orientation,
     signal_per_pick,
     with_symmetries,
 )
+from aspire_orbit.likelihood.maps import shape_snr
 from aspire_orbit.likelihood.model import Model
-from aspire_orbit.likelihood.symmetry import Symmetry
+from aspire_orbit.likelihood.symmetry import C1, Symmetry
 from aspire_orbit.workers import Workers
 
 logger = logging.getLogger(__name__)
@@ -38,7 +42,7 @@ logger = logging.getLogger(__name__)
 class ReferenceFree:
     """The search starts from the moments' map and from random ones."""
 
-    moment_model: Callable[[], Model]
+    moment_model: MomentModel
     has_signal: bool
     """Whether the moments show any. If not, only one pair of starts is run."""
 
@@ -96,6 +100,7 @@ def find_initial_model(
 ) -> InitialModel:
     """The maps that a subset of the particles holds, at the resolution of the search.
 
+    :param symmetries: One for all classes, or one for each. With none, the particles decide.
     :param workers: For the work that reads particles anew. They may be a cluster.
     """
     is_local = subset.cache.priors.rotations is not None
@@ -103,33 +108,63 @@ def find_initial_model(
     if not report.uses_normals:
         subset = replace(subset, cache=subset.cache.with_priors(normals=None))
     if isinstance(origin, ReferenceFree):
-        state = _reference_free(subset, origin, report, seed)
+        state = _reference_free(subset, origin, report, symmetries, seed, classes == 1)
     else:
         state = _from_given_maps(subset, origin, report)
     if state.report.evidence[0].is_sound:
         if not (is_local or subset.cache.expectation.is_flat):
             state = _in_one_hand(state, workers)
         state = _with_classes(state, classes, seed)
-    if any(symmetry.order > 1 for symmetry in symmetries):
+        if isinstance(origin, ReferenceFree) and not symmetries:
+            state = _with_apparent_symmetries(state)
+    if symmetries and {*symmetries, *state.fit.model.symmetries} != {C1}:
         state = _with_symmetries(state, symmetries)
     return _finished(state)
 
 
 def _reference_free(
-    subset: Subset, origin: ReferenceFree, report: SearchReport, seed: int
+    subset: Subset,
+    origin: ReferenceFree,
+    report: SearchReport,
+    symmetries: tuple[Symmetry, ...],
+    seed: int,
+    is_only_class: bool,
 ) -> SearchState:
     """The best of the starts, after EM."""
-    budgets = tuning.BUDGETS if origin.has_signal else tuning.BUDGETS[:1]
-    selection = select_start(subset, [seed], budgets, origin.moment_model)
+    is_flat = subset.cache.expectation.is_flat
+    rounds = all_rounds(is_flat, symmetries)[: None if origin.has_signal else 1]
+    selection = relaxed_to_subgroups(
+        select_start(subset, [seed], rounds, origin.moment_model), seed
+    )
     best, logs = selection.best, tuple(start.log() for start in selection.starts)
     report = replace(report, evidence=(selection.evidence(),), winner=best.name, starts=logs)
+    subset, model = best.subset, best.model
     if not best.is_sound:
-        return SearchState(subset, run_em(subset, best.model, max_iterations=1), report, origin)
-    fit = run_em(subset, best.model)
+        return SearchState(subset, run_em(subset, model, max_iterations=1), report, origin)
+    if is_flat and is_only_class and not symmetries:
+        # No test of hands or classes needs the map free, and symmetry makes all that follows cheap.
+        model = with_higher_symmetry(subset, model, 0, best.sgd.noise)
+    fit = run_em(subset, model)
     state = SearchState(subset, fit, report.with_iterations(fit.iterations), origin)
-    if report.uses_normals and (upright := aligned_with_normals(fit)):
+    if not best.sgd.fixes_poses:
+        state = _without_empty_shells(state)
+    if report.uses_normals and (upright := aligned_with_normals(state.fit)):
         return state.refitted(upright)
     return state
+
+
+def _without_empty_shells(state: SearchState) -> SearchState:
+    """At the coarsest resolution that keeps nearly all of the map's gain on the held-back picks."""
+    model, subset = state.fit.model, replace(state.subset, cache=state.fit.cache)
+    if model.basis.resolution <= model.basis.coarse:
+        return state
+    with subset.workers.shared() as parallel_map:
+        needed = (1 - tuning.USEFUL_GAIN) * held_back_score(subset, model, parallel_map).gain
+        while (shell := int(model.basis.resolution / tuning.RESOLUTION_STEP)) > model.basis.coarse:
+            if held_back_score(subset, model.at(shell), parallel_map).gain < needed:
+                break
+            model = model.at(shell)
+    return state if model is state.fit.model else state.refitted(model)
 
 
 def _from_given_maps(
@@ -137,12 +172,18 @@ def _from_given_maps(
 ) -> SearchState:
     """One class for each map, less those that end empty or as copies of another."""
     basis, are_references = subset.cache.expectation.basis, isinstance(origin, FromReferences)
+    whole, subset = subset, replace(subset, training=subset.everything)
     volumes = origin.volumes if isinstance(origin, FromReferences) else [origin.volume]
     maps = np.array([expanded(basis, volume) for volume in volumes])
     inverted = [k for k, x in enumerate(maps) if are_references and _fits_inverted(subset, x)]
     maps[inverted] *= -1
-    references = maps if are_references else None
-    fit = run_em(replace(subset, training=subset.everything), given_start(basis, maps), references)
+    fit = run_em(subset, given_start(basis, maps), maps if are_references else None)
+    while (model := fit.model).basis.resolution < basis.limit and _is_too_coarse(fit):
+        model = model.at(int(np.ceil(tuning.RESOLUTION_STEP * model.basis.resolution)))
+        maps = np.array([expanded(model.basis, volume) for volume in volumes])
+        maps[inverted] *= -1
+        report = report.with_iterations(fit.iterations)
+        fit = run_em(replace(subset, cache=fit.cache), model, maps if are_references else None)
     members = fit.last.sums.members
     is_filled = members > min(10, members.max() / 2)
     kept = [k for k in range(len(maps)) if is_filled[k] and not is_copy(fit, k)] or [0]
@@ -153,14 +194,20 @@ def _from_given_maps(
         inverted_references=tuple(inverted),
         dropped_references=len(maps) - len(kept),
     )
-    state = SearchState(subset, fit, report, origin, maps[kept] if are_references else None)
+    state = SearchState(whole, fit, report, origin, maps[kept] if are_references else None)
     return state.refitted(fit.model[kept]) if report.dropped_references else state
+
+
+def _is_too_coarse(fit: EMResult) -> bool:
+    """Whether the particles accept the maps, but none of those is strong enough to fix a pose."""
+    snrs = [shape_snr(fit.model.basis, x) for x in fit.model.maps]
+    return fit.model.fractions.sum() > tuning.MIN_ACCEPTED and max(snrs) < tuning.ENOUGH_SNR
 
 
 def _fits_inverted(subset: Subset, coefficients: np.ndarray) -> bool:
     """Whether the particles prefer a map's negative. Its look alone does not tell its contrast."""
     both = given_start(subset.cache.expectation.basis, np.array([coefficients, -coefficients]))
-    sample = subset.everything[: tuning.CONTRAST_SAMPLE]
+    sample = subset.training[: tuning.CONTRAST_SAMPLE]
     found = subset.cache.expect(both, sample, tuning.SCORING_SHIFTS, subset.workers)
     as_given, inverted = np.logaddexp(found.posterior.log_likelihoods, 0).T
     score = standard_score(inverted - as_given)
@@ -207,6 +254,17 @@ def _with_classes(state: SearchState, classes: int, seed: int) -> SearchState:
     return state
 
 
+def _with_apparent_symmetries(state: SearchState) -> SearchState:
+    """Imposes on each class the group that its map shows, if the particles bear that out."""
+    model, evidence = state.fit.model, [*state.report.evidence]
+    subset = replace(state.subset, cache=state.fit.cache)
+    for k, noise in enumerate(state.fit.map_noise):
+        model = with_higher_symmetry(subset, model, k, noise)
+        evidence[k] = replace(evidence[k], found_symmetry=model.symmetries[k].name)
+    state = state.reporting(evidence=tuple(evidence))
+    return state if model is state.fit.model else state.refitted(model)
+
+
 def _with_symmetries(free: SearchState, symmetries: tuple[Symmetry, ...]) -> SearchState:
     """Imposes the groups, and notes how much of each map's signal is left."""
     may_move = isinstance(free.origin, ReferenceFree)
@@ -220,7 +278,9 @@ def _with_symmetries(free: SearchState, symmetries: tuple[Symmetry, ...]) -> Sea
 def _finished(state: SearchState) -> InitialModel:
     fit, cache, sums = state.fit, state.fit.cache, state.fit.last.sums
     has_free_frame = isinstance(state.origin, ReferenceFree) and not state.report.uses_normals
-    overfit = sums.count / cache.source.n * fit.model.basis.layout.count / (sums.members + 100)
+    orders = np.array([symmetry.order for symmetry in fit.model.symmetries])
+    freedom = fit.model.basis.layout.count / orders
+    overfit = sums.count / cache.source.n * freedom / (sums.members + 100)
     return InitialModel(
         in_mean_orientation(fit) if has_free_frame else fit.model,
         fit.junk,

@@ -1,8 +1,8 @@
-"""Reference-free starts, run in pairs and judged on held-back particles, until two agree."""
+"""Reference-free starts, run in rounds and judged on held-back particles, until two agree."""
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,31 +10,35 @@ import numpy as np
 from aspire_orbit.initial_model import tuning
 from aspire_orbit.initial_model.evidence import Evidence, StartLog
 from aspire_orbit.initial_model.particle_cache import Subset
-from aspire_orbit.initial_model.sgd import SGDResult, run_sgd
-from aspire_orbit.initial_model.starts import random_start
-from aspire_orbit.initial_model.tuning import Budget
+from aspire_orbit.initial_model.schedule import Schedule
+from aspire_orbit.initial_model.scoring import Score, held_back_score
+from aspire_orbit.initial_model.sgd import Outcome, SGDResult, run_sgd
+from aspire_orbit.initial_model.starts import random_start, spherical_average
+from aspire_orbit.initial_model.tuning import Round
+from aspire_orbit.likelihood.map_basis import MapBasis
 from aspire_orbit.likelihood.maps import aligned_correlation
-from aspire_orbit.likelihood.maximisation import update_fractions
 from aspire_orbit.likelihood.model import Model
+from aspire_orbit.likelihood.symmetry import Symmetry
 from aspire_orbit.workers import Map
 
 logger = logging.getLogger(__name__)
 
+MomentModel = Callable[[MapBasis], Model]
+"""Gives the map of the moments in some basis."""
+
 
 @dataclass(frozen=True)
-class ScoredStart:
+class Start:
     """Where one start ended, and how well its map predicts the held-back particles."""
 
     name: str
+    is_strong: bool
+    """Whether it began at a strong random map. Weak ones forget it, and may slide to one place."""
+    sphere_snr: float
+    """That of the particles' spherical average, with which it began."""
+    subset: Subset
     sgd: SGDResult
-    log_likelihoods: np.ndarray
-    """Of each held-back pick."""
-    gain: float
-    """What the map adds to their mean, over a junk class alone."""
-    score: float
-    """That gain in standard errors."""
-    fraction: float
-    """Of those picks that belong to the map."""
+    score: Score
 
     @property
     def model(self) -> Model:
@@ -43,18 +47,19 @@ class ScoredStart:
     @property
     def is_sound(self) -> bool:
         """Whether it converged, to a map that the held-back particles bear out."""
-        return self.sgd.has_converged and self.score >= tuning.SIGNIFICANT_SCORE
+        has_converged = self.sgd.outcome is Outcome.CONVERGED
+        return has_converged and self.score.significance >= tuning.SIGNIFICANT_SCORE
 
     def log(self) -> StartLog:
-        values = self.log_likelihoods
-        halves = np.array_split(np.resize(values, max(2, len(values))), 2)
+        gains = self.score.gains
+        halves = np.array_split(np.resize(self.score.null + gains, max(2, len(gains))), 2)
         return StartLog(
             self.name,
             len(self.sgd.trace),
             [float(half.mean()) for half in halves],
-            self.sgd.has_converged,
-            self.score,
-            self.gain,
+            self.sgd.outcome is Outcome.CONVERGED,
+            self.score.significance,
+            self.score.gain,
             [vars(window) for window in self.sgd.trace],
         )
 
@@ -63,107 +68,193 @@ class ScoredStart:
 class Selection:
     """All the starts that were run, and how the best stands among them."""
 
-    starts: list[ScoredStart]
-    best: ScoredStart
+    starts: tuple[Start, ...]
+    best: Start
     agreement: float
-    """The correlation of the best map with the other start that came nearest to it."""
+    """The correlation of the best map with the nearest of the starts that began far from it."""
     has_rival: bool
     """Whether another start converged to a different map that the particles bear out too."""
 
+    @property
+    def is_promising(self) -> bool:
+        return self.best.is_sound and self.best.score.gain >= tuning.MIN_GAIN
+
     def evidence(self) -> Evidence:
         best = self.best
-        return Evidence(self.agreement, best.score, best.gain, self.has_rival, best.is_sound)
+        return Evidence(
+            self.agreement,
+            best.score.significance,
+            best.score.gain,
+            self.has_rival,
+            best.is_sound,
+            is_symmetric_start=best.model.symmetries[0].order > 1,
+        )
 
 
 def select_start(
-    subset: Subset,
-    seed: list[int],
-    budgets: Sequence[Budget],
-    first: Callable[[], Model] | None = None,
+    subset: Subset, seed: list[int], rounds: Sequence[Round], moments: MomentModel | None = None
 ) -> Selection:
-    """Runs a pair of starts for each budget, until the answer is clear.
+    """Runs one round of starts after another, until the answer is clear.
 
-    :param first: Gives the model of the moments, for the first start. The others are random.
+    A promising map from a symmetric start gets further rounds in its own group, to be found again.
     """
-    starts: list[ScoredStart] = []
-    correlations: dict[tuple[str, str], float] = {}
-    for pair, budget in enumerate(budgets):
-        with subset.workers.shared() as parallel_map:
-            run = partial(_run_start, subset, seed, budget, first, parallel_map)
-            starts += subset.workers.map(run, (2 * pair, 2 * pair + 1))
-        best = max(starts, key=lambda start: (start.is_sound, start.log_likelihoods.mean()))
-        others = [start for start in starts if start is not best]
-        for other in others:
-            if (best.name, other.name) not in correlations:
-                correlations[best.name, other.name] = aligned_correlation(
-                    best.model.basis, other.model.maps[0], best.model.maps[0], tuning.SAME_START
-                )
-        found = [correlations[best.name, other.name] for other in others]
-        has_rival = any(
-            other.is_sound and value < tuning.DIFFERENT_START
-            for other, value in zip(others, found, strict=True)
-        )
-        if best.is_sound and max(found) >= tuning.SAME_START:
-            reason = "two starts found the same map"
+    starts: tuple[Start, ...] = ()
+    waiting, repeats, correlations = [*rounds], tuning.MAX_REPEAT_ROUNDS, _Correlations()
+    while True:
+        round_ = waiting.pop(0)
+        starts += _run_round(subset, seed, round_, moments, len(starts))
+        selection = _ranked(starts, correlations)
+        (group,), reason = selection.best.model.symmetries, _reason_to_stop(selection, round_)
+        if not reason and selection.is_promising and group.order > 1 and repeats:
+            waiting.insert(0, tuning.SYMMETRIC_ROUND._replace(groups=(group.name,) * 4))
+            repeats -= 1
+        if reason or not waiting:
             break
-        if best.is_sound and pair >= 1 and not has_rival:
-            reason = "one start found a map, and no other found a different one"
-            break
-    else:
-        reason = "the budget is spent"
     logger.info(
         "The starts stopped because %s. The best is '%s', and the nearest other correlates at %.2f",
-        *(reason, best.name, max(found)),
+        *(reason or "the budget is spent", selection.best.name, selection.agreement),
     )
-    return Selection(starts, best, max(found), has_rival)
+    return selection
 
 
-def _run_start(
-    subset: Subset,
-    seed: list[int],
-    budget: Budget,
-    first: Callable[[], Model] | None,
-    parallel_map: Map,
-    number: int,
-) -> ScoredStart:
-    rng = np.random.default_rng([*seed, number])
-    if number == 0 and first:
-        name, model = "moments", first()
-    else:
-        name = f"random {number + (first is None)}"
-        model = random_start(subset.cache.expectation.basis, rng)
-    if number > 1:
-        order = rng.permutation(subset.training)
-    else:
-        order = subset.cache.staggered(subset.training) if number else subset.training
-    start = scored(subset, name, run_sgd(subset, model, order, budget, rng, parallel_map))
+def continued(start: Start, name: str, model: Model, seed: list[int], parallel_map: Map) -> Start:
+    """A start that goes on from a change of another one's model, at its resolution."""
+    rng, schedule = np.random.default_rng(seed), Schedule.constant(model.basis.resolution)
+    order, subset = rng.permutation(start.subset.training), start.subset
+    result = run_sgd(subset, model, order, tuning.RELAXATION, schedule, rng, parallel_map)
+    score = _score(subset, name, result, parallel_map)
+    return replace(start, name=name, sgd=result, score=score)
+
+
+def _reason_to_stop(selection: Selection, last: Round) -> str | None:
+    best = selection.best
+    has_tried_polyhedra = any(start.model.symmetries[0].order >= 12 for start in selection.starts)
+    if (
+        best.subset.cache.expectation.is_flat
+        and best.sphere_snr > tuning.ROUND_MOLECULE * best.sgd.snr
+        and not has_tried_polyhedra
+    ):
+        return None
+    # Wrong maps of a round molecule agree too, but they gain little over its spherical average.
+    is_believable = selection.is_promising or (best.is_sound and best.sgd.fixes_poses)
+    if is_believable and selection.agreement >= tuning.SAME_START:
+        return "two starts found the same map"
+    is_free = best.model.symmetries[0].order == 1 and len(selection.starts) > len(last.groups)
+    if is_believable and is_free and not selection.has_rival:
+        return "one start found a map, and no other found a different one"
+    return None
+
+
+def _run_round(
+    subset: Subset, seed: list[int], round_: Round, moments: MomentModel | None, done: int
+) -> tuple[Start, ...]:
+    subset = subset.reaching(round_.max_cycles)
+    basis = subset.cache.expectation.basis
+    schedule = Schedule.for_round(basis, round_)
+    sphere = spherical_average(subset, basis.at(schedule.first))
+
+    sphere_snr = float(sphere.basis.information @ sphere.maps[0] ** 2)
+
+    def run(parallel_map: Map, number: int) -> Start:
+        group, rng = Symmetry(round_.groups[number - done]), np.random.default_rng([*seed, number])
+        is_strong = bool(number % 2)
+        if number == 0 and moments:
+            name, model = "moments", moments(sphere.basis)
+        else:
+            name = f"random {number + (moments is None)}" + f" in {group.name}" * (group.order > 1)
+            model = random_start(sphere, group, is_strong, rng)
+        if number > 1:
+            order = rng.permutation(subset.training)
+        else:
+            order = subset.cache.staggered(subset.training) if number else subset.training
+        result = run_sgd(subset, model, order, round_, schedule, rng, parallel_map)
+        return Start(
+            name, is_strong, sphere_snr, subset, result, _score(subset, name, result, parallel_map)
+        )
+
+    with subset.workers.shared() as parallel_map:
+        numbers = range(done, done + len(round_.groups))
+        return tuple(subset.workers.map(partial(run, parallel_map), numbers))
+
+
+def _score(subset: Subset, name: str, result: SGDResult, parallel_map: Map) -> Score:
+    score = held_back_score(subset, result.model, parallel_map)
     logger.info(
-        "Start '%s' %s after %d particles. Held-back picks gain %.2f each (%.1f standard errors)",
-        name,
-        "converged" if start.sgd.has_converged else "had not converged",
-        *(start.sgd.trace[-1].visits, start.gain, start.score),
+        "Start '%s' %s after %d particles, at shell %d and an SNR of %.0f. Held-back picks gain "
+        "%.2f each (%.1f standard errors)",
+        *(name, result.outcome.value, result.trace[-1].visits, result.model.basis.resolution),
+        *(result.snr, score.gain, score.significance),
     )
-    return start
+    return score
 
 
-def scored(subset: Subset, name: str, result: SGDResult) -> ScoredStart:
-    """What a map adds, for the held-back particles, to a junk class that is fitted to all picks.
+def _ranked(starts: tuple[Start, ...], correlations: "_Correlations") -> Selection:
+    """The best start, and how the next few stand to it."""
+    ranking = sorted(starts, key=lambda start: (start.is_sound, start.score.gain), reverse=True)
+    best, *others = ranking[: tuning.COMPARED_STARTS]
+    # A start that fixed the poses early is compared at its own resolution, not at a finer one.
+    for other in tuple(others):
+        is_coarser = other.model.basis.resolution < best.model.basis.resolution
+        if is_coarser and other.is_sound and other.sgd.fixes_poses:
+            is_different = correlations.of(best, other) < tuning.SAME_START
+            if is_different and other.score.gain > _gain_at(best, other.model.basis.resolution):
+                best, others[others.index(other)] = other, best
+    agreement = max(
+        (correlations.of(best, other) for other in others if best.is_strong or other.is_strong),
+        default=0.0,
+    )
+    has_rival = any(
+        other.is_sound and correlations.of(best, other) < tuning.DIFFERENT_START for other in others
+    )
+    return Selection(starts, best, agreement, has_rival)
 
-    That class stands for unrelated shapes of the picks' own size and power. A map that only
-    averages such shapes, or noise, adds nothing to it.
-    """
-    found = subset.cache.expect(result.model, subset.held_back, tuning.SCORING_SHIFTS)
-    junk = subset.junk_alone.log_likelihood(subset.cache.low_bands(found.positions))
-    model = update_fractions(result.model, found.posterior.log_likelihoods, junk)
-    totals = model.marginal(found.posterior.log_likelihoods, junk)
-    gains = totals - junk
-    return ScoredStart(
-        name, result, totals, float(gains.mean()), standard_score(gains), float(model.fractions[0])
+
+def _gain_at(start: Start, resolution: int) -> float:
+    return held_back_score(start.subset, start.model.at(resolution)).gain
+
+
+class _Correlations:
+    """Between the maps of starts. Each pair is aligned once."""
+
+    def __init__(self) -> None:
+        self._known: dict[frozenset[str], float] = {}
+
+    def of(self, first: Start, second: Start) -> float:
+        key = frozenset((first.name, second.name))
+        if key not in self._known:
+            self._known[key] = map_agreement(
+                first.model, second.model, _ceiling(first) * _ceiling(second)
+            )
+        return self._known[key]
+
+
+def _ceiling(start: Start) -> float:
+    """The correlation of a start's map with itself without the noise that finer shells add."""
+    basis, sgd = start.model.basis, start.sgd
+    finer = 1 - basis.at(basis.coarse).layout.count / basis.layout.count
+    return float(np.sqrt(np.clip(1 - finer * sgd.noise / sgd.snr, tuning.LOWEST_CEILING, 1)))
+
+
+def map_agreement(first: Model, second: Model, ceiling: float = 1.0) -> float:
+    """The correlation of two one-class models in the best pose and hand, at the coarser one's
+    resolution, over the highest that their noise allows."""
+    coarser, finer = sorted((first, second), key=lambda model: model.basis.resolution)
+    basis, enough = coarser.basis, tuning.SAME_START * ceiling
+    other = finer.basis.converted(finer.maps[0], basis)
+    are_centred = all(model.symmetries[0].fixes_centre for model in (first, second))
+    return min(
+        aligned_correlation(basis, other, coarser.maps[0], enough, are_centred) / ceiling, 1.0
     )
 
 
-def standard_score(differences: np.ndarray) -> float:
-    """The mean of some paired differences, in standard errors."""
-    if len(differences) < 2:
-        return 0.0
-    return float(differences.mean() * np.sqrt(len(differences)) / (differences.std(ddof=1) + 1e-3))
+def with_best(selection: Selection, tried: Sequence[Start], best: Start) -> Selection:
+    """The selection after some more starts that went on from its best."""
+    starts = (*selection.starts, *tried)
+    if best is selection.best:
+        return replace(selection, starts=starts)
+    agreement = (
+        selection.agreement
+        if map_agreement(best.model, selection.best.model) >= tuning.SAME_START
+        else 0.0
+    )
+    return Selection(starts, best, agreement, selection.has_rival)

@@ -2,31 +2,38 @@
 
 Plain steps end at a featureless blob and stay there. So the steps are longer than EM's, and a map
 that fades is scaled up again. It wanders until it resembles the molecule, and then converges.
+Meanwhile the resolution rises, until the map is strong enough to fix the poses.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from enum import Enum
 from itertools import count
 
 import numpy as np
 
 from aspire_orbit.initial_model import tuning
 from aspire_orbit.initial_model.particle_cache import ParticleCache, Subset
-from aspire_orbit.initial_model.tuning import Budget
-from aspire_orbit.likelihood.expectation import Batch
+from aspire_orbit.initial_model.schedule import Schedule
+from aspire_orbit.likelihood.expectation import Batch, Sums
 from aspire_orbit.likelihood.junk import is_outlier
-from aspire_orbit.likelihood.map_basis import MapBasis
-from aspire_orbit.likelihood.maps import correlation, scaled_to_snr, shape_snr
+from aspire_orbit.likelihood.maps import correlation, less_negative, scaled_to_snr, shape_snr
 from aspire_orbit.likelihood.maximisation import gradient_step, update_pose_priors
 from aspire_orbit.likelihood.model import Model
+from aspire_orbit.likelihood.priors import view_concentration
 from aspire_orbit.likelihood.sampling import Sampling
 from aspire_orbit.workers import Map
 
 
+class Outcome(Enum):
+    CONVERGED = "converged"
+    OUT_OF_BUDGET = "had not converged"
+    PILED = "had piled the particles onto a few views"
+
+
 @dataclass(frozen=True)
 class Window:
-    """A few successive batches, over which the maps are averaged."""
+    """A few successive batches, over which the map is averaged."""
 
     visits: int
     """How many particles had been searched by its end."""
@@ -39,86 +46,138 @@ class Window:
 @dataclass(frozen=True)
 class SGDResult:
     model: Model
-    """With the mean maps of the last window."""
-    has_converged: bool
+    """With the mean map of the last window."""
+    outcome: Outcome
     trace: tuple[Window, ...]
+    noise: float
+    """The part of that map's `shape_snr` that is the noise of the window's particles."""
+
+    @property
+    def snr(self) -> float:
+        return shape_snr(self.model.basis, self.model.maps[0])
+
+    @property
+    def fixes_poses(self) -> bool:
+        return self.snr - self.noise >= tuning.ENOUGH_SNR
 
 
 def run_sgd(
     subset: Subset,
     model: Model,
     order: np.ndarray,
-    budget: Budget,
+    round_: tuning.Round,
+    schedule: Schedule,
     rng: np.random.Generator,
     parallel_map: Map,
 ) -> SGDResult:
-    """Steps on batches of the particles in `order`, until convergence or the end of the budget."""
-    basis, budget = model.basis, _scaled_to_set(budget, len(order))
-    batches = _batches(subset.cache, order, budget.batch_size, rng)
-    trace: list[Window] = []
-    visits, length, before = 0, tuning.WINDOW_RANGE[0], None
+    """Steps of a one-class model on batches of the particles in `order`, within a round's
+    budget."""
+    cache, (size, max_visits) = subset.cache, _budget(round_, len(order))
+    batches, schedule = (
+        _batches(cache, order, size, rng),
+        replace(schedule, visits=min(schedule.visits, round(tuning.RISE_SHARE * max_visits))),
+    )
+    visits, risen, length, before = 0, 0, tuning.WINDOW_RANGE[0], None
     while True:
-        maps, log_likelihoods = [], []
+        # The resolution is fixed within a window, so that its maps can be averaged.
+        model, maps, window = model.at(schedule.resolution_after(risen)), [], []
         for _ in range(length):
-            model, log_likelihood = _step(subset.cache, model, next(batches), parallel_map)
+            model, sums = _step(cache, model, next(batches), parallel_map)
             maps.append(model.maps)
-            log_likelihoods.append(log_likelihood)
+            window.append(sums)
             model = _kept_from_fading(model)
-            visits += budget.batch_size
-            subset.progress(budget.batch_size)
-        mean = np.mean(maps, axis=0)
-        change = None if before is None else 1 - min(map(partial(correlation, basis), mean, before))
-        trace.append(Window(visits, float(np.mean(log_likelihoods)), change))
-        has_converged = _has_converged(basis, mean, change, length * budget.batch_size)
-        if has_converged or visits >= budget.max_visits:
-            return SGDResult(replace(model, maps=mean), has_converged, tuple(trace))
-        before, length = mean, _window_length(replace(model, maps=mean), budget.batch_size)
+            subset.progress(size)
+        visits += length * size
+        now = _window_result(replace(model, maps=np.mean(maps, axis=0)), window, visits, before)
+        is_rising = (
+            now.snr - now.noise < round_.enough_snr and model.basis.resolution < schedule.last
+        )
+        if cache.expectation.is_flat and _is_piled(window):
+            return replace(now, outcome=Outcome.PILED)
+        if not is_rising and _has_converged(now):
+            return replace(now, outcome=Outcome.CONVERGED)
+        if visits >= max_visits:
+            return now
+        risen += length * size * is_rising
+        before, length = now, _window_length(now.model, size)
+        if is_rising:  # A window must not outlast its shell.
+            shell = schedule.visits / (schedule.last - schedule.first)
+            length = int(np.clip(round(shell / size), tuning.WINDOW_RANGE[0], length))
 
 
 def _step(
     cache: ParticleCache, model: Model, batch: Batch, parallel_map: Map
-) -> tuple[Model, float]:
-    """The model after one batch, and that batch's mean log-likelihood before it."""
-    sampling = Sampling.suited_to(model.basis, tuning.SGD_SHIFTS)
+) -> tuple[Model, Sums]:
+    basis, sampling = model.basis, Sampling.suited_to(model.basis, tuning.SGD_SHIFTS, cache.priors)
     projector = cache.expectation.projector(model, sampling, parallel_map)
     _, sums = projector.expect(batch, cache.priors[batch.positions])
-    weakest = min(shape_snr(model.basis, x) for x in model.maps)
-    step_size = np.clip(tuning.STEP_SIZES[1] * 2 * tuning.MIN_SNR / weakest, *tuning.STEP_SIZES)
-    stepped = gradient_step(model, sums, step_size)
-    updated = update_pose_priors(stepped, sums, cache.expectation, tuning.PRIOR_RATE)
-    return updated, sums.log_likelihood / sums.count
+    weakness = 2 * tuning.MIN_SNR / (shape_snr(basis, model.maps[0]) + 1e-9)
+    # A step of size s leaves a noise of s / (2 - s) times that of one batch's own map.
+    noisiest = 2 / (1 + basis.layout.count / (len(batch) * tuning.MAX_STEP_NOISE))
+    size = min(np.clip(tuning.STEP_SIZES[1] * weakness, *tuning.STEP_SIZES), noisiest)
+    model = gradient_step(model, sums, size)
+    if cache.expectation.is_flat:
+        # Images leave more of a map open than tilts do, and their CTF is known and corrected.
+        flattened = less_negative(basis, model.maps[0], tuning.NEGATIVE_SHRINKAGE)
+        model = replace(model, maps=model.symmetries[0].symmetrise(basis.layout, flattened)[None])
+    return update_pose_priors(model, sums, cache.expectation, tuning.PRIOR_RATE), sums
 
 
 def _kept_from_fading(model: Model) -> Model:
-    """With each map's shape scaled up to `MIN_SNR`, if it is weaker."""
-    basis = model.basis
-    raised = [scaled_to_snr(basis, x, max(tuning.MIN_SNR, shape_snr(basis, x))) for x in model.maps]
-    return replace(model, maps=np.where(basis.layout.band > 0, raised, model.maps))
+    """With the map's shape scaled up to `MIN_SNR` for each asymmetric unit's share, if weaker."""
+    basis, x = model.basis, model.maps[0]
+    snr = max(tuning.MIN_SNR / model.symmetries[0].order, shape_snr(basis, x))
+    return replace(
+        model, maps=np.where(basis.layout.band > 0, scaled_to_snr(basis, x, snr), x)[None]
+    )
 
 
-def _has_converged(basis: MapBasis, maps: np.ndarray, change: float | None, visits: int) -> bool:
-    """Whether mean maps of `visits` particles changed by little more than their noise explains."""
-    weakest = min(shape_snr(basis, x) for x in maps)
-    noise = basis.layout.count / visits
-    needed = np.clip(1 - 2.5 * noise / weakest, *tuning.CONVERGED_CORRELATION)
-    return bool(change is not None and 1 - change > needed and weakest > tuning.SUSTAINED_SNR)
+def _window_result(
+    mean: Model, window: list[Sums], visits: int, before: SGDResult | None
+) -> SGDResult:
+    change, particles = None, sum(sums.count for sums in window)
+    if before:
+        basis = before.model.basis
+        change = 1 - correlation(basis, mean.at(basis.resolution).maps[0], before.model.maps[0])
+    latest = Window(visits, float(sum(sums.log_likelihood for sums in window) / particles), change)
+    noise = mean.basis.layout.count / (particles * mean.symmetries[0].order)
+    return SGDResult(
+        mean, Outcome.OUT_OF_BUDGET, (*(before.trace if before else ()), latest), noise
+    )
+
+
+def _has_converged(result: SGDResult) -> bool:
+    """Whether the mean map changed by little more than its noise explains, and holds itself up."""
+    change, order = result.trace[-1].change, result.model.symmetries[0].order
+    needed = np.clip(1 - 2.5 * result.noise / result.snr, *tuning.CONVERGED_CORRELATION)
+    return change is not None and 1 - change > needed and result.snr > tuning.SUSTAINED_SNR / order
+
+
+def _is_piled(window: list[Sums]) -> bool:
+    features = np.sum([sums.rotation_features[0] for sums in window], axis=0)
+    members = sum(sums.members[0] for sums in window)
+    return view_concentration(features / (members + 1)) > tuning.MAX_VIEW_CONCENTRATION
 
 
 def _window_length(model: Model, batch_size: int) -> int:
-    """How many batches give the weakest class a mean map with `WINDOW_SNR`."""
-    needed = tuning.WINDOW_SNR * model.basis.layout.count / (weakest_snr(model) * batch_size + 1e-9)
+    """How many batches give a mean map with `WINDOW_SNR`."""
+    needed = tuning.WINDOW_SNR / (particle_worth(model) * batch_size + 1e-9)
     return int(np.clip(np.ceil(needed), *tuning.WINDOW_RANGE))
 
 
-def weakest_snr(model: Model) -> float:
-    """The least, over the classes, of the SNR that one pick adds to the class's map."""
-    pairs = zip(model.maps, model.fractions, strict=True)
-    return min(shape_snr(model.basis, x) * fraction for x, fraction in pairs)
+def particle_worth(model: Model) -> float:
+    """The ratio of signal to noise that one pick adds to the map of the weakest class."""
+    classes = zip(model.maps, model.fractions, model.symmetries, strict=True)
+    signal = min(
+        shape_snr(model.basis, x) * fraction * group.order for x, fraction, group in classes
+    )
+    return signal / model.basis.layout.count
 
 
-def _scaled_to_set(budget: Budget, n: int) -> Budget:
-    batch_size = min(budget.batch_size, max(tuning.MIN_BATCH_SIZE, n // tuning.MIN_BATCHES))
-    return Budget(batch_size, min(budget.max_visits, tuning.MAX_EPOCHS * max(n, batch_size)))
+def _budget(round_: tuning.Round, n: int) -> tuple[int, int]:
+    """The batch size and the most visits, for a training set of `n` particles."""
+    size = min(round_.batch_size, max(tuning.MIN_BATCH_SIZE, n // tuning.MIN_BATCHES))
+    return size, min(round_.max_visits, tuning.MAX_EPOCHS * max(n, size))
 
 
 def _batches(

@@ -8,10 +8,13 @@ import numpy as np
 from aspire_orbit.abinitio.image_method import Alternating
 from aspire_orbit.abinitio.methods import Method
 from aspire_orbit.initial_model import tuning
+from aspire_orbit.initial_model.particle_cache import Subset
 from aspire_orbit.likelihood.map_basis import MapBasis
 from aspire_orbit.likelihood.maps import frequency_bins, scaled_to_snr
+from aspire_orbit.likelihood.maximisation import wiener_solution
 from aspire_orbit.likelihood.model import Model
 from aspire_orbit.likelihood.priors import FEATURE_BANDS
+from aspire_orbit.likelihood.symmetry import SPHERICAL, Symmetry
 from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.observation.measurement import Measurement
 
@@ -39,7 +42,7 @@ class MomentStart:
     def has_signal(self) -> bool:
         return self.moments.record.has_signal()
 
-    def model(self, basis: MapBasis, seed: int, picks: int) -> Model:
+    def model(self, seed: int, picks: int, basis: MapBasis) -> Model:
         """The low bands of the moments' map, with their distribution as the orientation prior."""
         own = self.moments.basis
         if isinstance(self.method, Alternating):
@@ -69,13 +72,30 @@ class MomentStart:
         )
 
 
-def random_start(basis: MapBasis, rng: np.random.Generator) -> Model:
-    """A draw from the Gaussian prior that says only that the molecule fits in the mask."""
-    bins = frequency_bins(basis)
+def spherical_average(subset: Subset, basis: MapBasis) -> Model:
+    """The particles' mean radial profile, which needs no orientations."""
+    model = Model.initial(basis, np.zeros(basis.layout.count), SPHERICAL)
+    for _ in range(tuning.PROFILE_ITERATIONS):
+        sample = subset.training[: tuning.PROFILE_SAMPLE]
+        sums = subset.cache.expect(model, sample, tuning.SGD_SHIFTS, subset.workers).sums
+        model = replace(model, maps=wiener_solution(model, sums).maps * (basis.layout.band == 0))
+    return model
+
+
+def random_start(
+    sphere: Model, group: Symmetry, is_strong: bool, rng: np.random.Generator
+) -> Model:
+    """Random blobs with this symmetry, where the particles' `spherical_average` has its mass."""
+    basis, bins = sphere.basis, frequency_bins(sphere.basis)
     spectrum = np.r_[tuning.RANDOM_SPECTRUM, 0 * tuning.RANDOM_SPECTRUM][bins]
     variances = spectrum / np.bincount(bins)[bins] / basis.information
-    coefficients = rng.standard_normal(len(bins)) * np.sqrt(variances)
-    return Model.initial(basis, scaled_to_snr(basis, coefficients, tuning.MIN_SNR))
+    blobs = basis.shells.in_real_space(rng.standard_normal(len(bins)) * np.sqrt(variances))
+    mass = basis.shells.in_real_space(sphere.maps[0]).clip(0)
+    blobs *= mass + tuning.BLOBS_ELSEWHERE * mass.max() + 1e-20
+    shape = group.symmetrise(basis.layout, basis.shells.from_real_space(blobs))
+    snr = tuning.STRONG_START_SNR if is_strong else tuning.MIN_SNR / np.sqrt(group.order)
+    shape = scaled_to_snr(basis, shape * (basis.layout.band > 0), snr)
+    return Model.initial(basis, shape + sphere.maps[0], group)
 
 
 def given_start(basis: MapBasis, maps: np.ndarray) -> Model:

@@ -3,13 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 from scipy.spatial.transform import Rotation
 
 from aspire_orbit.initial_model import tuning
 from aspire_orbit.initial_model.em import EMResult
-from aspire_orbit.likelihood.map_basis import MapBasis
-from aspire_orbit.likelihood.maps import centred, rotated, shape_snr, whitened_shape
+from aspire_orbit.likelihood.maps import centred, rotated, shape_snr, shifted_onto, whitened_shape
 from aspire_orbit.likelihood.model import Model
 from aspire_orbit.likelihood.priors import rotation_features
 from aspire_orbit.likelihood.symmetry import Symmetry
@@ -23,13 +21,14 @@ def with_symmetries(model: Model, groups: tuple[Symmetry, ...], may_move: bool) 
     """
     basis = model.basis
     aligned = {
-        (k, group): on_symmetry_axes(basis, x, group) if may_move else x
+        (k, group): on_symmetry_axes(model, k, group) if may_move else x
         for k, x in enumerate(model.maps)
         for group in set(groups)
     }
     if len(groups) == 1:
         groups *= len(model)
     elif may_move:
+        from scipy.optimize import linear_sum_assignment  # Slow to import, and seldom needed.
 
         def merit(k: int, group: Symmetry) -> float:
             # A group that fits is worth the more the larger it is, and one that does not, less.
@@ -39,38 +38,45 @@ def with_symmetries(model: Model, groups: tuple[Symmetry, ...], may_move: bool) 
 
         merits = [[merit(k, group) for group in groups] for k in range(len(model))]
         groups = tuple(groups[i] for i in linear_sum_assignment(merits, maximize=True)[1])
-    groups = groups[: len(model)]
-    maps = [group.symmetrise(basis.layout, aligned[k, group]) for k, group in enumerate(groups)]
-    # The map's z axis may have moved, so the prior from the normals is widened again.
-    return replace(
-        model.reoriented(np.array(maps)),
-        symmetries=groups,
-        normal_fractions=(model.normal_fractions + 1 / 7) / 2,
-    )
+    for k, group in enumerate(groups[: len(model)]):
+        model = model.with_class(k, group.symmetrise(basis.layout, aligned[k, group]), group)
+    return model
 
 
-def on_symmetry_axes(basis: MapBasis, coefficients: np.ndarray, group: Symmetry) -> np.ndarray:
-    """The map centred, and rotated to have the group's axes where RELION has them."""
-    if group.order == 1:
-        return coefficients
-    middle = centred(basis, coefficients)
+def on_symmetry_axes(model: Model, k: int, group: Symmetry) -> np.ndarray:
+    """Map `k` moved to have the group's axes where RELION has them."""
+    basis, x = model.basis, model.maps[k]
+    if group.order == 1 or group == model.symmetries[k]:
+        return x
+    middle = _centred(model, k)
     bands = basis.layout.split(whitened_shape(basis, middle))
-    return rotated(basis, middle, symmetry_frame(bands, group.rotations))
+    x = rotated(basis, middle, symmetry_frame(bands, group.rotations))
+    # The centre of mass of a noisy map is only roughly the centre of its symmetry.
+    for _ in range(0 if model.symmetries[k].fixes_centre else tuning.CENTRING_STEPS):
+        x = shifted_onto(basis, x, group.symmetrise(basis.layout, x))
+    return x
 
 
-def apparent_symmetry(basis: MapBasis, coefficients: np.ndarray) -> str | None:
-    """The name of the point group that a map has, if it has one. Nothing is imposed."""
-    shape = whitened_shape(basis, centred(basis, coefficients))
-    return apparent_group(basis.layout.split(shape), tuning.SYMMETRY_CORRELATION)
+def apparent_symmetry(
+    model: Model, k: int, threshold: float = tuning.SYMMETRY_CORRELATION
+) -> str | None:
+    """The name of the group under which map `k` correlates with itself above a threshold, if
+    any."""
+    shape = whitened_shape(model.basis, _centred(model, k))
+    return apparent_group(model.basis.layout.split(shape), threshold)
+
+
+def _centred(model: Model, k: int) -> np.ndarray:
+    return (
+        model.maps[k] if model.symmetries[k].fixes_centre else centred(model.basis, model.maps[k])
+    )
 
 
 def signal_per_pick(fit: EMResult) -> np.ndarray:
     """`(K,)` each map's SNR less its noise, times its fraction: what the particles bear out."""
     model = fit.model
-    orders = np.array([symmetry.order for symmetry in model.symmetries])
     snrs = np.array([shape_snr(model.basis, x) for x in model.maps])
-    noise = model.basis.layout.count / (orders * fit.last.sums.members + 1)
-    return snrs**2 / (snrs + noise) * model.fractions
+    return snrs**2 / (snrs + fit.map_noise) * model.fractions
 
 
 def in_mean_orientation(fit: EMResult) -> Model:

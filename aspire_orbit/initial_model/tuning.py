@@ -9,13 +9,15 @@ import numpy as np
 
 # The subset
 
-MAX_PARTICLES = 6144
-"""That are kept in memory: about 400 MB."""
+MAX_PARTICLES, MAX_FINE_PARTICLES = 6144, 2048
+"""That are kept in memory, at the coarse resolution and at a fine one: about 400 MB of boxes."""
 BLOCK_SIZE, TASK_SIZE = 128, 64
 """Particles that are read together, and that one thread searches at a time."""
 HELD_BACK_SHARE, HELD_BACK_RANGE = 25, (96, 384)
 """One in this many picks is held back to judge the starts, within this range and at most an eighth
 of the subset. Large sets may be fainter, and then it takes more particles to judge a map."""
+HELD_BACK_IMAGES = 160
+"""At least, as one image tells less than a tilt series does."""
 NOISE_SAMPLE = 256
 """Picks among which a smaller molecule's own noise is measured."""
 
@@ -28,18 +30,75 @@ SCORING_SHIFTS = 16
 EM_SHIFTS = 24
 """Enough to measure the spread of the shifts."""
 
+# The budget
+
+ENOUGH_SNR = 35.0
+"""A map this strong fixes most poses within a step of the grid."""
+
+
+class Round(NamedTuple):
+    """Some starts that run side by side, and what each may spend."""
+
+    groups: tuple[str, ...]
+    """The point group of each."""
+    batch_size: int
+    """Fainter particles need larger batches."""
+    max_visits: int
+    """In particles."""
+    max_cycles: float
+    """The finest resolution, across the mask. Zero is the coarse one."""
+    enough_snr: float = ENOUGH_SNR
+    """At which the resolution stops rising."""
+
+
+FREE_ROUNDS = (
+    Round(("C1", "C1"), 64, 3500, 0),
+    Round(("C1", "C1"), 80, 6000, 0),
+    Round(("C1", "C1"), 64, 6000, 0),
+    Round(("C1", "C1"), 160, 14000, 0),
+)
+"""Starts without symmetry."""
+FREE_IMAGE_CYCLES = 12.0
+"""What those rise to on single images, which have most of their signal past the coarse shells."""
+SYMMETRIC_ROUND = Round((), 100, 6000, 15.0, 3 * ENOUGH_SNR)
+"""Nearly spherical molecules show their shape late, and their wrong maps are strong too."""
+POLYHEDRAL = ("I", "O", "T", "I", "O", "T"), ("O", "T", "O", "T", "I", "O")
+"""Two rounds, since fewer than half of the starts in the right group find the map."""
+AXIAL = ("D2", "D3", "D4", "D5", "D6", "D7"), ("C2", "C3", "C4", "C5", "C6", "C7")
+"""One start each. A larger group is found from a subgroup."""
+ROUND_MOLECULE = 0.35
+"""The SNR of the particles' spherical average over that of a map's shape. On single images of a
+rounder molecule, free starts agree on wrong maps, so a polyhedral round is always run."""
+MAX_REPEAT_ROUNDS = 3
+"""Of four starts, in the group of a promising map that no other start has found."""
+RELAXATION = Round((), 100, 3000, 0)
+"""For a winner that goes on in a subgroup."""
+
+# The starts
+
+PROFILE_SAMPLE, PROFILE_ITERATIONS = 128, 2
+"""For the radial profile. The first iteration gives it blurred by the picks' errors."""
+BLOBS_ELSEWHERE = 0.2
+"""The weight of a start's blobs where that profile is empty, as it is at a long molecule's ends."""
+STRONG_START_SNR = 30.0
+"""Enough to pose the first particles by, so that such starts set out in different directions."""
+
+# The resolution schedule
+
+FIRST_SHELL = 0.85
+"""Of the coarse resolution. Lower shells alone hold too little signal to start on."""
+RISE_SHARE = 0.6
+"""Of a start's budget, which the whole rise takes."""
+USEFUL_GAIN = 0.05
+"""Of the held-back gain. The last shells are dropped if they add less, as they would be
+overfitted."""
+MIN_ACCEPTED = 0.2
+"""The fraction of the picks that must accept a reference, for its finer shells to be used."""
+RESOLUTION_STEP = 1.2
+"""Between the resolutions that are tried for that, and for a reference."""
+
 # Stochastic gradient descent
 
-
-class Budget(NamedTuple):
-    """What one start may spend, in particles. Fainter particles need larger batches."""
-
-    batch_size: int
-    max_visits: int
-
-
-BUDGETS = Budget(64, 3500), Budget(80, 6000), Budget(64, 6000), Budget(160, 14000)
-"""For each pair of starts, in turn."""
 MIN_BATCH_SIZE, MIN_BATCHES = 64, 5
 """A batch is at most a fifth of a small set, if that leaves 64: with larger ones the map overfits
 the set's noise and stops moving."""
@@ -56,6 +115,13 @@ MOMENT_BANDS = 4
 STEP_SIZES = 0.7, 1.4
 """For strong maps and for weak ones, in steps of EM. Over-relaxed steps get a weak map away from a
 blob, but they inflate a strong one."""
+MAX_STEP_NOISE = 33.0
+"""The SNR of the noise that the steps leave in a map. Finer maps take shorter steps to keep to
+it."""
+NEGATIVE_SHRINKAGE = 0.25
+"""The share of its negative density that a map from single images loses at each step."""
+MAX_VIEW_CONCENTRATION = 0.75
+"""Above it nearly all images are on one view, and the map is a tube along that direction."""
 PRIOR_RATE = 0.25
 """How far one batch moves the priors of the poses."""
 WINDOW_SNR, WINDOW_RANGE = 12, (2, 6)
@@ -72,6 +138,10 @@ CONTRAST_SAMPLE = 128
 """Picks on which a reference is compared with its negative."""
 SAME_START, DIFFERENT_START = 0.85, 0.7
 """Correlations above which two starts found the same map, and below which different ones."""
+COMPARED_STARTS = 6
+"""The best ones, whose maps are aligned with the winner's."""
+LOWEST_CEILING = 0.75
+"""Correlations are corrected for the noise of fine maps, but by no more than this."""
 SIGNIFICANT_SCORE = 2.5
 """Standard errors by which a map must raise the likelihood of the particles held back."""
 MIN_GAIN = 1.2
@@ -99,8 +169,6 @@ RESCALING, MAX_RESCALING_ITERATIONS = 0.35, 4
 many iterations the class fractions wait for that."""
 SHIFT_SIGMA_GROWTH = 1.15
 """If the spread of the shifts grows this much in one iteration, it has not converged."""
-OFFSET_RANGE_SIGMAS = 2.6
-"""The offset range is widened once this many standard deviations exceed it."""
 SCALE_PRIOR, SCALE_RANGE = 8.0, (0.4, 2.5)
 """The weight of the prior on a scale correction, as an SNR: micrographs differ in contrast by about
 a quarter. A scale outside the range tells of bad picks, not of contrast."""
@@ -113,7 +181,7 @@ MAX_PENALTY = 3.0
 
 SAME_CLASS = 0.95
 """Classes that correlate this well, once their noise is allowed for, are one."""
-QUICK_BUDGETS = (Budget(64, 1200),)
+QUICK_ROUND = Round(("C1", "C1"), 64, 1200, 0)
 """For the test that suggests `--classes`. It finds a second molecule only if that is strong."""
 QUICK_ITERATIONS = 3
 """A real split of a class gains from the first iterations on."""
@@ -121,6 +189,8 @@ MANY_REJECTED, MANY_CONTAMINANTS = 0.4, 0.12
 """Fractions of the picks, above either of which that test searches the rejected ones."""
 FEW_REJECTED = 0.02
 """A smaller junk fraction cannot hide a molecule that is worth a class."""
+MIN_SPLIT_GAIN = 0.25
+"""In held-back log-likelihood. Errors of defocus and magnification make real data gain less."""
 MIN_CLASS_PICKS = 48
 """Fewer give no map, and no variance to speak of."""
 QUICK_VARIANCE_SAMPLE, VARIANCE_SAMPLE = 192, 1024
@@ -142,5 +212,12 @@ NORMALS_SAMPLE, NORMALS_SCORE = 512, 5.0
 """Picks, and standard deviations of a chi-square. A membrane shows in far fewer."""
 SYMMETRY_CORRELATION = 0.85
 """Of a map with itself, under each rotation of a point group that it has."""
+TESTED_SYMMETRY_CORRELATION = 0.8
+"""The same, once noise is allowed for, for a group that the held-back picks will then judge."""
+SYMMETRY_TOLERANCE = 0.05
+"""The share of its held-back gain that a map may lose to a group that it has: its axes are only
+found to a degree or two."""
+CENTRING_STEPS = 2
+"""Towards the centre of symmetry. Each squares the error."""
 PRE_ORIENTED = np.radians(45)
 """Most particles within this angle of their mean orientation were aligned when they were cut."""

@@ -29,7 +29,7 @@ class Batch:
     radial_weights: np.ndarray
     """`(n, shells)` Σ W in each shell, which tells of the CTF."""
     grids: np.ndarray
-    """z in real space, as int16. Like the next two, it is read by the E step alone."""
+    """z in real space. Like the next two, it is read by the E step alone."""
     grid_scales: np.ndarray
     weights: np.ndarray
 
@@ -101,36 +101,35 @@ class Projector(Protocol):
     def posterior(self, batch: Batch, priors: ParticlePriors) -> Posterior:
         """The E step without the sums, which is faster."""
 
+    def log_likelihoods(self, batch: Batch, priors: ParticlePriors) -> np.ndarray:
+        """`(n, K)` those of `expect`, and nothing else."""
+
 
 class Expectation(Protocol):
     """One way to compute the E step. It is chosen once for a data set, and can be pickled."""
 
     @property
     def basis(self) -> MapBasis:
-        """At the finest resolution that this E step can be asked for."""
+        """At its coarse resolution. This E step can be asked for any up to its `limit`."""
 
     @property
     def is_flat(self) -> bool:
         """Whether the particles are single images, which have no hand and no shift along z."""
 
     @property
-    def offset_step(self) -> float:
-        """Of the grid of shifts, in box lengths."""
-
-    @property
-    def offset_range(self) -> int:
-        """The largest shift, in steps."""
-
-    @property
-    def shifts(self) -> np.ndarray:
-        """`(M, 3)` that grid, in box lengths and with RELION's sign, the shortest first."""
+    def shift_sigma_range(self) -> tuple[float, float]:
+        """The narrowest and the widest spread of shifts that it can measure, in box lengths."""
 
     @property
     def low_band_shapes(self) -> np.ndarray:
         """`(bands, 2)` how many orders and radial functions each of `Batch.low_bands` has."""
 
-    def with_offset_range(self, steps: int) -> "Expectation":
-        """Batches must be prepared again for it."""
+    def covering(self, shift_sigma: float) -> "Expectation":
+        """Itself, or one whose shifts reach further, for which batches must be prepared again."""
+
+    def shifts(self, model: Model) -> np.ndarray:
+        """`(M, 3)` the grid of shifts, in box lengths and with RELION's sign, the shortest
+        first."""
 
     def prepare(self, observations: Observations) -> Batch: ...
 

@@ -13,12 +13,13 @@ import numpy as np
 from aspire_orbit.basis.scattered import even_harmonics, to_voxels
 from aspire_orbit.likelihood import tuning
 from aspire_orbit.likelihood.expectation import Batch
+from aspire_orbit.likelihood.kernels import in_vectors
 from aspire_orbit.likelihood.map_basis import MapBasis, nearest_node
 from aspire_orbit.likelihood.model import Model
 from aspire_orbit.likelihood.pose_sum import GridProjector, sum_by_view
 from aspire_orbit.likelihood.sampling import Sampling
 from aspire_orbit.observation.samples import Observations
-from aspire_orbit.so3.view_grid import Templates, spin_waves, turn_back
+from aspire_orbit.so3.view_grid import Templates, spin_waves, turn_back, turn_to_views
 from aspire_orbit.so3.wigner import rotate_bands
 from aspire_orbit.workers import Map
 
@@ -30,23 +31,34 @@ class SO3Expectation:
     """An `Expectation`. Shifts lie on a body-centred cubic lattice."""
 
     basis: MapBasis
-    is_flat: bool
     offset_range: int = tuning.OFFSET_RANGE
+    """The largest shift, in steps of the lattice."""
+    is_flat = False
 
     @property
-    def offset_step(self) -> float:
-        return self.basis.grid.spacing
+    def shift_sigma_range(self) -> tuple[float, float]:
+        step = self.basis.grid_at_limit.spacing
+        return tuning.MIN_SHIFT_SIGMA * step, self.offset_range / 1.5 * step
 
     @property
     def low_band_shapes(self) -> np.ndarray:
         shells = self.basis.layout.shells
         return np.array([(2 * b + 1, n) for b, n in shells.items() if b <= tuning.JUNK_BANDS])
 
-    def with_offset_range(self, steps: int) -> "SO3Expectation":
-        return replace(self, offset_range=steps)
+    def covering(self, shift_sigma: float) -> "SO3Expectation":
+        is_narrow = (
+            tuning.WIDENING_SIGMAS * shift_sigma
+            > self.offset_range * self.basis.grid_at_limit.spacing
+        )
+        if is_narrow and self.offset_range < tuning.WIDE_OFFSET_RANGE:
+            return replace(self, offset_range=tuning.WIDE_OFFSET_RANGE)
+        return self
+
+    def shifts(self, model: Model) -> np.ndarray:
+        return -_offsets(_lattice(self.offset_range)) * self.basis.grid_at_limit.spacing
 
     def prepare(self, observations: Observations) -> Batch:
-        basis, grid, reach = self.basis, self.basis.grid, self.offset_range
+        basis, grid, reach = self.basis, self.basis.grid_at_limit, self.offset_range
         inside, n = observations.below(basis.limit), len(observations.positions)
         steps = np.arange(-grid.half - reach, grid.half + reach) + 0.5
         grids = to_voxels(
@@ -58,7 +70,7 @@ class SO3Expectation:
         grids = np.rint(grids, out=grids).astype(np.int16)
         scales = (2 / basis.size**1.5 * peaks).astype(np.float32)
 
-        harmonics = even_harmonics(basis.weight_layout.ell_max, inside.waves)
+        harmonics = even_harmonics(basis.at(basis.limit).weight_layout.ell_max, inside.waves)
         # Rounding may leave waves of one length out of order.
         nodes = np.maximum.accumulate(nearest_node(inside.numbers, basis.limit))
         ends = np.searchsorted(nodes // tuning.NODES_PER_SHELL, np.arange(tuning.WEIGHT_SHELLS + 1))
@@ -92,7 +104,7 @@ class SO3Expectation:
         scales: np.ndarray,
     ) -> np.ndarray:
         basis, layout, shells = model.basis, model.basis.layout, model.basis.shells
-        nearest = np.linalg.norm(shifts[:, None] - self.shifts, axis=2).argmin(1)
+        nearest = np.linalg.norm(shifts[:, None] - self.shifts(model), axis=2).argmin(1)
         values = self.expand(basis, batch.grids, np.arange(len(batch)), nearest)
         values = values[np.argsort(layout.by_order)] * batch.grid_scales
         bands = layout.split(model.maps[0].astype(np.float32)[:, None])
@@ -102,22 +114,17 @@ class SO3Expectation:
         return layout.join(rotate_bands(layout.split(values), rotations.swapaxes(1, 2))).T
 
     @property
-    def shifts(self) -> np.ndarray:
-        """`(M, 3)` in box lengths, with RELION's sign, shortest first."""
-        return -_offsets(_lattice(self.offset_range, self.is_flat), self.is_flat) * self.offset_step
-
-    @property
     def windows(self) -> np.ndarray:
         """`(M, 4)` for each shift: which of a particle's two grids, and the (x, y, z) voxel."""
-        middle = self.basis.grid.half + self.offset_range
-        return _lattice(self.offset_range, self.is_flat) + np.array([0, middle, middle, middle])
+        middle = self.basis.grid_at_limit.half + self.offset_range
+        return _lattice(self.offset_range) + np.array([0, middle, middle, middle])
 
     def expand(
         self, basis: MapBasis, grids: np.ndarray, particles: np.ndarray, shifts: np.ndarray
     ) -> np.ndarray:
         """As `GridProjector.expand`."""
         windows = self.windows[shifts] + np.outer(particles, [2, 0, 0, 0])
-        return basis.grid.expand(grids.reshape(-1, *grids.shape[2:]), windows)
+        return basis.grid_at_limit.expand(grids.reshape(-1, *grids.shape[2:]), windows)
 
 
 class _SO3Projector(GridProjector):
@@ -125,23 +132,29 @@ class _SO3Projector(GridProjector):
         self, expectation: SO3Expectation, model: Model, sampling: Sampling, parallel_map: Map
     ) -> None:
         self._expectation, self._basis = expectation, (basis := model.basis)
-        super().__init__(model, sampling, expectation.shifts, basis.layout, parallel_map)
+        super().__init__(model, sampling, expectation.shifts(model), basis.layout, parallel_map)
         classes = list(zip(self.grids, model.maps, strict=True))
-        self._maps = [Templates(grid, basis.layout, x) for grid, x in classes]
+        self._maps = [in_vectors(turn_to_views(grid, basis.layout, x)) for grid, x in classes]
         self._powers = [
-            Templates(grid, basis.weight_layout, basis.shells.power(x)) for grid, x in classes
+            Templates(
+                basis.weight_layout, turn_to_views(grid, basis.weight_layout, basis.shells.power(x))
+            )
+            for grid, x in classes
         ]
-        self._spheres = [basis.grid.sphere_of(x) for x in model.maps]
+        self._spheres = [basis.grid_at_limit.sphere_of(x) for x in model.maps]
 
-    def templates(self, k: int) -> Templates:
+    def sampled(self, batch: Batch) -> np.ndarray:
+        return batch.grids
+
+    def templates(self, k: int) -> np.ndarray:
         return self._maps[k]
 
-    def expand(self, batch: Batch, particles: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-        return self._expectation.expand(self._basis, batch.grids, particles, shifts)
+    def expand(self, grids: np.ndarray, particles: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        return self._expectation.expand(self._basis, grids, particles, shifts)
 
-    def spherical_matches(self, batch: Batch, k: int) -> np.ndarray:
+    def spherical_matches(self, grids: np.ndarray, k: int) -> np.ndarray:
         windows = self._expectation.windows[: len(self.shifts)]
-        return self._basis.grid.correlate(batch.grids, self._spheres[k], windows)
+        return self._basis.grid_at_limit.correlate(grids, self._spheres[k], windows)
 
     def powers(self, weights: np.ndarray, k: int) -> np.ndarray:
         layout = self._basis.weight_layout
@@ -162,14 +175,13 @@ class _SO3Projector(GridProjector):
 
 
 @cache
-def _lattice(reach: int, is_flat: bool) -> np.ndarray:
+def _lattice(reach: int) -> np.ndarray:
     """`(M, 4)` the points within `reach`, nearest first: 1 for a body centre, and (x, y, z)."""
     cube = np.indices((2, *(2 * reach + 1,) * 3)).reshape(4, -1).T
     cube[:, 1:] -= reach
-    cube = cube[cube[:, 3] == 0] if is_flat else cube
-    lengths = np.linalg.norm(_offsets(cube, is_flat), axis=1)
+    lengths = np.linalg.norm(_offsets(cube), axis=1)
     return cube[np.argsort(lengths, kind="stable")[: np.count_nonzero(lengths <= reach)]]
 
 
-def _offsets(points: np.ndarray, is_flat: bool) -> np.ndarray:
-    return (points[:, 1:] + points[:, :1] / 2) * [1, 1, not is_flat]
+def _offsets(points: np.ndarray) -> np.ndarray:
+    return points[:, 1:] + points[:, :1] / 2

@@ -7,137 +7,260 @@ Kernels are written as plain loops, because NumPy's functions take many times lo
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from aspire_orbit.compiled import inlined, kernel
 from aspire_orbit.likelihood.tuning import NEGLIGIBLE_LOG_ODDS
+from aspire_orbit.simd import LANES, aligned, largest, load, maximum, splat, store
+from aspire_orbit.so3.view_grid import OrderLayout, ViewGrid, spin_waves
+
+_IMPOSSIBLE = -1e30  # The score of the views that only fill the last vector.
+_STEP = np.uint64(LANES)  # Unsigned indices spare the test for negative ones.
+_SHIFTS_AT_ONCE = 4  # They share each load of the templates.
+
+
+def in_vectors(templates: np.ndarray) -> np.ndarray:
+    """`(vectors, count * LANES)` from `(count, views)` templates: a run of views in each row."""
+    count, views = templates.shape
+    padded = np.zeros((count, -(-views // LANES) * LANES), np.float32)
+    padded[:, :views] = templates
+    vectors = aligned((padded.shape[1] // LANES, count, LANES))
+    vectors[:] = padded.reshape(count, -1, LANES).swapaxes(0, 1)
+    return vectors.reshape(len(vectors), -1)
 
 
 class PoseSampler:
-    """Sums a particle's posterior over all poses, and draws samples from it. `waves` is
-    `spin_waves`."""
+    """Sums the posterior of one particle after another over all poses, and draws samples from it.
 
-    def __init__(self, waves: np.ndarray, views: int) -> None:
-        self._waves, self._rows = waves, np.empty((8, views), np.float32)
+    :param templates: A map in every view of the grid, `in_vectors`.
+    """
+
+    def __init__(self, grid: ViewGrid, layout: OrderLayout, templates: np.ndarray) -> None:
+        self._templates, self._sizes, self._views = templates, layout.sizes, grid.views
+        # The orders are taken in pairs, so there may be one more, which stays empty.
+        self._waves = spin_waves(grid, layout.ell_max + layout.ell_max % 2)
+        self._series = aligned((_SHIFTS_AT_ONCE, self._waves.shape[1] * LANES))
+        self._constants = aligned((grid.steps, len(templates) * LANES), _IMPOSSIBLE)
+        self._scores = aligned((grid.steps * LANES,))
 
     def draw(
-        self, series: np.ndarray, offsets: np.ndarray, shift_priors: np.ndarray, draws: np.ndarray
+        self,
+        expansions: np.ndarray,
+        shift_priors: np.ndarray,
+        log_priors: np.ndarray,
+        powers: np.ndarray,
+        draws: np.ndarray,
     ) -> tuple[float, float]:
         """The log of Σ exp(score) over all shifts and nodes, and the mean score of the draws.
 
-        `series` is `(shifts, 2 L + 1, views)`, and `(spins, views)` offsets are added to every
-        shift's scores. `draws` is filled with evenly spaced draws, each `shift * nodes + node`.
+        A score is the product of a shift's row of `expansions` with the template, plus the shift's
+        and the node's log prior, less the node's power. The last two broadcast to `(spins, views)`.
+        `draws` is filled with evenly spaced draws, each `shift * nodes + node`.
         """
-        masses, rows = np.empty(len(series) * len(offsets)), self._rows
-        return _draw(
-            series, offsets, shift_priors, self._waves, rows, rows.view(np.int32), masses, draws
+        np.subtract(log_priors, powers, out=self._constants[:, : self._views])
+        tops, masses = np.empty((2, len(expansions) * self._constants.shape[1]), np.float32)
+        work = self._templates, self._sizes, self._waves, self._constants.ravel(), self._series
+        best = _masses(expansions, shift_priors, *work, self._scores, tops, masses)
+        total, score = _draw(
+            expansions, shift_priors, *work, self._scores, masses, self._views, draws
         )
+        return best + math.log(total + 1e-300), score
+
+
+@kernel
+def _masses(
+    expansions: np.ndarray,
+    shift_priors: np.ndarray,
+    templates: np.ndarray,
+    sizes: np.ndarray,
+    waves: np.ndarray,
+    constants: np.ndarray,
+    series: np.ndarray,
+    scores: np.ndarray,
+    tops: np.ndarray,
+    masses: np.ndarray,
+) -> float:
+    """Fills `masses` with the posterior of each shift and view, over that of the best pose.
+
+    Gives the score of that pose.
+    """
+    width, best = len(templates) * LANES, np.float32(_IMPOSSIBLE)
+    for vector in range(len(templates)):
+        for first in range(0, len(expansions), _SHIFTS_AT_ONCE):
+            _spin_series(expansions, first, templates[vector], sizes, series)
+            for shift in range(first, min(first + _SHIFTS_AT_ONCE, len(expansions))):
+                top = _spin_scores(series[shift - first], waves, constants, vector * LANES, scores)
+                with_prior, mass = top + splat(shift_priors[shift]), splat(0)
+                highest = largest(with_prior)
+                best = max(best, highest)
+                if highest > best - NEGLIGIBLE_LOG_ODDS:
+                    for spin in range(len(waves)):
+                        mass += _exp(load(scores, spin * LANES) - top)
+                store(tops, shift * width + vector * LANES, with_prior)
+                store(masses, shift * width + vector * LANES, mass)
+    for at in range(0, len(masses), LANES):
+        store(masses, at, load(masses, at) * _exp(load(tops, at) - splat(best)))
+    return float(best)
 
 
 @kernel
 def _draw(
-    series: np.ndarray,
-    offsets: np.ndarray,
+    expansions: np.ndarray,
     shift_priors: np.ndarray,
+    templates: np.ndarray,
+    sizes: np.ndarray,
     waves: np.ndarray,
-    rows: np.ndarray,
-    row_bits: np.ndarray,
+    constants: np.ndarray,
+    series: np.ndarray,
+    scores: np.ndarray,
     masses: np.ndarray,
+    views: int,
     draws: np.ndarray,
 ) -> tuple[float, float]:
-    """First the mass of each shift and spin, over all views; then a view for each draw."""
-    spins, views = offsets.shape
-    best = -1e30
-    for shift in range(len(series)):
-        for spin in range(spins // 4):
-            _four_parts(series[shift], waves[spin], rows)
-            for quarter in range(4):
-                at = spins - 1 - spin if quarter & 1 else spin
-                at = (at + quarter // 2 * (spins // 2)) % spins
-                _join_parts(rows, quarter, offsets[at])
-                top = _largest(rows[4], row_bits[4])
-                best, mass = max(best, top + shift_priors[shift]), -math.inf
-                if top + shift_priors[shift] > best - NEGLIGIBLE_LOG_ODDS:
-                    mass = top + shift_priors[shift] + math.log(_exponentials(rows, top))
-                masses[shift * spins + at] = mass
-    total = 0.0
+    """Walks along `masses`, and along the spins of each view that is due a draw.
+
+    Gives the total mass, and the mean score of the draws.
+    """
+    width, spins, total = len(templates) * LANES, len(waves), 0.0
     for index in range(len(masses)):
-        masses[index] = math.exp(masses[index] - best)
         total += masses[index]
-    step = total / len(draws)
-    draw, due, reached, score = 0, step / 2, 0.0, 0.0
+    step, scored, draw = total / len(draws), -1, 0
+    due, reached, score = step / 2, 0.0, 0.0
     for index in range(len(masses)):
         ahead = reached + masses[index]
-        if due < ahead:
-            shift, at = index // spins, index % spins
-            _four_parts(series[shift], waves[at], rows)
-            _join_parts(rows, 0, offsets[at])
-            unit = masses[index] / _exponentials(rows, _largest(rows[4], row_bits[4]))
-            view, reached = 0, reached + unit * rows[5, 0]
-            while draw < len(draws) and due < ahead:
-                while reached < due and view < views - 1:
-                    view += 1
-                    reached += unit * rows[5, view]
-                draws[draw] = index * views + view
-                draw, due = draw + 1, due + step
-                score += rows[4, view] + shift_priors[shift]
+        if due < ahead and index % width < views:
+            shift, view, lane = index // width, index % width, index % LANES
+            if index // LANES != scored:
+                _spin_series(expansions, shift, templates[view // LANES], sizes, series)
+                _spin_scores(series[0], waves, constants, view - lane, scores)
+                scored = index // LANES
+            top, own = _IMPOSSIBLE, 0.0
+            for spin in range(spins):
+                top = max(top, scores[spin * LANES + lane])
+            for spin in range(spins):
+                own += _scalar_exp(scores[spin * LANES + lane] - top)
+            for spin in range(spins):
+                reached += masses[index] * _scalar_exp(scores[spin * LANES + lane] - top) / own
+                while draw < len(draws) and due < (ahead if spin == spins - 1 else reached):
+                    draws[draw] = (shift * spins + spin) * views + view
+                    draw, due = draw + 1, due + step
+                    score += scores[spin * LANES + lane] + shift_priors[shift]
         reached = ahead
     for left in range(draw, len(draws)):  # Only if no pose is possible at all.
         draws[left] = 0
-    return best + math.log(total + 1e-300), score / len(draws)
+    return total, score / len(draws)
+
+
+@kernel
+def _spin_series(
+    expansions: np.ndarray, first: int, template: np.ndarray, sizes: np.ndarray, series: np.ndarray
+) -> None:
+    """Into each row of `series`, a_0, a_1, b_1, a_2, ... of one shift and one vector of views."""
+    last = len(expansions) - 1
+    z0, z1 = expansions[first], expansions[min(first + 1, last)]
+    z2, z3 = expansions[min(first + 2, last)], expansions[min(first + 3, last)]
+    s0, s1, s2, s3 = series[0], series[1], series[2], series[3]
+    a0 = a1 = a2 = a3 = splat(0)
+    for i in range(np.uint64(sizes[0])):
+        t = load(template, i * _STEP)
+        a0, a1 = a0 + splat(z0[i]) * t, a1 + splat(z1[i]) * t
+        a2, a3 = a2 + splat(z2[i]) * t, a3 + splat(z3[i]) * t
+    store(s0, 0, a0), store(s1, 0, a1), store(s2, 0, a2), store(s3, 0, a3)
+    start = np.uint64(sizes[0])
+    for order in range(1, len(sizes)):
+        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0)
+        size = np.uint64(sizes[order])
+        for i in range(start, start + size):
+            j = i + size
+            plus, minus = load(template, i * _STEP), load(template, j * _STEP)
+            p, m = splat(z0[i]), splat(z0[j])
+            a0, b0 = a0 + p * plus + m * minus, b0 + m * plus - p * minus
+            p, m = splat(z1[i]), splat(z1[j])
+            a1, b1 = a1 + p * plus + m * minus, b1 + m * plus - p * minus
+            p, m = splat(z2[i]), splat(z2[j])
+            a2, b2 = a2 + p * plus + m * minus, b2 + m * plus - p * minus
+            p, m = splat(z3[i]), splat(z3[j])
+            a3, b3 = a3 + p * plus + m * minus, b3 + m * plus - p * minus
+        cos, sin, start = (2 * order - 1) * LANES, 2 * order * LANES, start + size + size
+        store(s0, cos, a0), store(s1, cos, a1), store(s2, cos, a2), store(s3, cos, a3)
+        store(s0, sin, b0), store(s1, sin, b1), store(s2, sin, b2), store(s3, sin, b3)
 
 
 @inlined
-def _four_parts(series: np.ndarray, wave: np.ndarray, rows: np.ndarray) -> None:
-    """Into rows 0 to 3, the terms at one spin: cosines of even and odd orders, then sines."""
-    last = len(series) - 1
-    for part in range(4):
-        out, first = rows[part], (3, 1, 4, 2)[part]
-        for view in range(len(out)):
-            out[view] = series[0, view] * np.float32(part == 0)
-        for term in range(first, last + 1, 16):  # Four at a time, which saves loads and stores.
-            a, b, c, d = term, min(term + 4, last), min(term + 8, last), min(term + 12, last)
-            wa, wb = wave[a], wave[b] * np.float32(b == term + 4)
-            wc, wd = wave[c] * np.float32(c == term + 8), wave[d] * np.float32(d == term + 12)
-            sa, sb, sc, sd = series[a], series[b], series[c], series[d]
-            for view in range(len(out)):
-                out[view] += wa * sa[view] + wb * sb[view] + wc * sc[view] + wd * sd[view]
+def _spin_scores(
+    series: np.ndarray, waves: np.ndarray, constants: np.ndarray, view: int, scores: np.ndarray
+) -> Any:
+    """Into `scores`, one vector of views at every spin. Gives the largest of each view.
+
+    The spins α, -α, π + α and π - α differ only in the signs of four sums: the cosines and the
+    sines of the even and of the odd orders. Two such sets are done at once.
+    """
+    spins, top = len(waves), splat(_IMPOSSIBLE)
+    for spin in range(0, spins // 4, 2):
+        other = min(spin + 1, spins // 4 - 1)
+        u, v = waves[spin], waves[other]
+        ce0 = ce1 = load(series, 0)
+        co0 = co1 = se0 = se1 = so0 = so1 = splat(0)
+        for pair in range(np.uint64(len(u) // 4)):
+            i = np.uint64(4) * pair + np.uint64(1)
+            j, k, m = i + np.uint64(1), i + np.uint64(2), i + np.uint64(3)
+            a, b = load(series, i * _STEP), load(series, j * _STEP)
+            c, d = load(series, k * _STEP), load(series, m * _STEP)
+            co0, so0, ce0, se0 = (
+                co0 + splat(u[i]) * a,
+                so0 + splat(u[j]) * b,
+                ce0 + splat(u[k]) * c,
+                se0 + splat(u[m]) * d,
+            )
+            co1, so1, ce1, se1 = (
+                co1 + splat(v[i]) * a,
+                so1 + splat(v[j]) * b,
+                ce1 + splat(v[k]) * c,
+                se1 + splat(v[m]) * d,
+            )
+        top = maximum(top, _four_spins(ce0, co0, se0, so0, spin, spins, constants, view, scores))
+        top = maximum(top, _four_spins(ce1, co1, se1, so1, other, spins, constants, view, scores))
+    return top
 
 
 @inlined
-def _join_parts(rows: np.ndarray, quarter: int, offset: np.ndarray) -> None:
-    """Into row 4, the scores at α, -α, π + α or π - α, which differ in their parts' signs."""
-    sine, odd = np.float32(1 - 2 * (quarter & 1)), np.float32(1 - (quarter & 2))
-    a, b, c, d, out = rows[0], rows[1], rows[2], rows[3], rows[4]
-    for view in range(len(out)):
-        out[view] = a[view] + odd * b[view] + sine * (c[view] + odd * d[view]) + offset[view]
+def _four_spins(
+    ce: Any,
+    co: Any,
+    se: Any,
+    so: Any,
+    spin: int,
+    spins: int,
+    constants: np.ndarray,
+    view: int,
+    scores: np.ndarray,
+) -> Any:
+    width, half = len(constants) // spins, spins // 2
+    a = ce + co + (se + so) + load(constants, spin * width + view)
+    b = ce + co - (se + so) + load(constants, (spins - 1 - spin) * width + view)
+    c = ce - co + (se - so) + load(constants, (half + spin) * width + view)
+    d = ce - co - (se - so) + load(constants, (half - 1 - spin) * width + view)
+    store(scores, spin * LANES, a), store(scores, (spins - 1 - spin) * LANES, b)
+    store(scores, (half + spin) * LANES, c), store(scores, (half - 1 - spin) * LANES, d)
+    return maximum(maximum(a, b), maximum(c, d))
 
 
 @inlined
-def _largest(values: np.ndarray, bits: np.ndarray) -> np.float32:
-    """The largest float32, by way of its bits: only a maximum of integers becomes vector code."""
-    top = np.int32(-(2**31))
-    for index in range(len(bits)):
-        top = max(top, np.int32(bits[index] ^ ((bits[index] >> 31) & 0x7FFFFFFF)))
-    return np.int32(top ^ ((top >> 31) & 0x7FFFFFFF)).view(np.float32)
+def _exp(x: Any) -> Any:
+    """Of a vector that is not positive, as the 16th power of a polynomial. It ends at 1e-9."""
+    x = maximum(x * splat(1 / 16), splat(-1.5))
+    y = splat(1) + x * (splat(1) + x * (splat(0.5) + x * (splat(1 / 6) + x * splat(1 / 24))))
+    y *= y
+    y *= y
+    y *= y
+    return y * y
 
 
 @inlined
-def _exponentials(rows: np.ndarray, top: np.float32) -> np.float32:
-    """Into row 5, exp(row 4 - `top`) as the 16th power of a polynomial. Gives their sum."""
-    scores, out, total = rows[4], rows[5], np.float32(0)
-    for view in range(len(out)):
-        x = (scores[view] - top) * np.float32(1 / 16)
-        x = x if x > np.float32(-1.5) else np.float32(-1.5)
-        y = np.float32(0.5) + x * (np.float32(1 / 6) + x * np.float32(1 / 24))
-        y = np.float32(1) + x * (np.float32(1) + x * y)
-        y *= y
-        y *= y
-        y *= y
-        out[view] = y * y
-        total += y * y
-    return total
+def _scalar_exp(x: float) -> float:
+    return math.exp(x) if x > -NEGLIGIBLE_LOG_ODDS else 0.0
 
 
 @kernel

@@ -31,8 +31,8 @@ class MapBasis:
     """The last shell that the maps hold."""
     limit: int
     """The last shell that is read from the particles, and so the finest possible `resolution`."""
-    bands_at_limit: int
-    """The highest band of spherical harmonics, at that finest resolution."""
+    coarse: int
+    """The shell up to which most molecules can be solved, and up to which junk is modelled."""
     weight_bands: int
     """The highest band in which the particles' W is not negligible."""
     nodes: tuple[float, ...]
@@ -42,9 +42,9 @@ class MapBasis:
 
     @classmethod
     def measured(
-        cls, sample: list[Observations], size: int, diameter: float, limit: int
+        cls, sample: list[Observations], size: int, diameter: float, coarse: int, limit: int
     ) -> "MapBasis":
-        """At its finest resolution, with the weights of a sample of the particles."""
+        """At its coarse resolution, with the weights of a sample of the particles."""
         weights, moments = np.zeros((2, _NODES))
         for batch in sample:
             inside = batch.below(limit)
@@ -54,17 +54,26 @@ class MapBasis:
         middles = (np.arange(_NODES) + 0.5) * limit / _NODES
         nodes = np.where(weights > 0, moments / weights.clip(1e-30), middles)
         weights /= sum(len(batch.positions) for batch in sample)
-        cycles = min(limit * diameter / size, tuning.MAX_CYCLES)
-        bands = max(tuning.JUNK_BANDS, round(tuning.BANDS_PER_CYCLE * cycles))
-        weight_bands = _last_weight_band(sample, limit, bands)
-        return cls(size, diameter, limit, limit, bands, weight_bands, tuple(nodes), tuple(weights))
+        bands = _highest_band(diameter / size, coarse, limit)
+        is_flat = not any(batch.waves[:, 2].any() for batch in sample)
+        # The W of single images is only ever needed in harmonics once it is summed.
+        weight_bands = (
+            tuning.SUMMED_WEIGHT_BANDS if is_flat else _last_weight_band(sample, limit, bands)
+        )
+        return cls(
+            size, diameter, coarse, limit, coarse, weight_bands, tuple(nodes), tuple(weights)
+        )
 
     def at(self, resolution: int) -> "MapBasis":
         """The same basis up to another shell, but no further than its `limit`."""
         return replace(self, resolution=min(resolution, self.limit))
 
+    def shell_at(self, cycles: float) -> int:
+        """The Fourier shell of this many cycles across the ball."""
+        return round(cycles / self.fill)
+
     def converted(self, coefficients: np.ndarray, other: "MapBasis") -> np.ndarray:
-        """`(..., count)` maps in `other`, which is this basis `at` another resolution.
+        """`(..., count)` maps in `other`, a basis of the same ball at another resolution.
 
         The functions of the coarser basis are among those of the finer, so this only pads or cuts.
         """
@@ -83,12 +92,17 @@ class MapBasis:
     @property
     def ball(self) -> FourierBall:
         """The basis on the box's Fourier lattice."""
-        bands = -(-self.bands_at_limit * self.resolution // self.limit)
-        return fourier_ball(self.resolution, max(tuning.JUNK_BANDS, bands), self.fill)
+        bands = _highest_band(self.fill, self.coarse, self.resolution)
+        return fourier_ball(self.resolution, bands, self.fill)
 
     @property
     def grid(self) -> BallGrid:
-        """The basis in real space. The grid's spacing follows the `limit`."""
+        """The basis in real space, on the coarsest grid that holds it."""
+        return _grid(self.ball, self.size, self.resolution)
+
+    @property
+    def grid_at_limit(self) -> BallGrid:
+        """The same on the grid of the finest resolution, on which 3-D particles are held."""
         return _grid(self.ball, self.size, self.limit)
 
     @property
@@ -128,6 +142,13 @@ def nearest_node(frequencies: np.ndarray, limit: int) -> np.ndarray:
     return np.minimum((frequencies + 1e-3) * (_NODES / limit), _NODES - 1).astype(int)
 
 
+def _highest_band(fill: float, coarse: int, resolution: int) -> int:
+    cycles = min(min(resolution, coarse) * fill, tuning.MAX_CYCLES)
+    finer = max(resolution - coarse, 0) * fill
+    bands = tuning.BANDS_PER_CYCLE * cycles + tuning.BANDS_PER_FINE_CYCLE * finer
+    return max(tuning.JUNK_BANDS, round(bands))
+
+
 def _shared_functions(basis: MapBasis, other: MapBasis) -> np.ndarray:
     """`(count,)` whether each function of `basis` is in `other` too."""
     return np.concatenate(
@@ -152,12 +173,12 @@ def _last_weight_band(sample: list[Observations], limit: int, ell_max: int) -> i
     return int(last)
 
 
-@lru_cache(4)
+@lru_cache(16)
 def _grid(ball: FourierBall, size: int, limit: int) -> BallGrid:
     return BallGrid(ball, size, limit)
 
 
-@lru_cache(2)
+@lru_cache(16)
 def _shells(basis: MapBasis) -> Shells:
     nodes, weights = np.array(basis.nodes), np.array(basis.node_weights)
     return Shells(basis.ball, basis.layout, basis.weight_layout.ell_max, nodes, weights)

@@ -1,12 +1,13 @@
 """Measuring, moving and comparing maps that are `(count,)` coefficients in a `MapBasis`."""
 
-from itertools import product
+from collections.abc import Iterator
 
 import numpy as np
 
-from aspire_orbit.basis.registration import centre_of_mass, posed, register
+from aspire_orbit.basis.registration import dense_centre
 from aspire_orbit.likelihood import tuning
 from aspire_orbit.likelihood.map_basis import MapBasis
+from aspire_orbit.so3.matching import best_rotation
 from aspire_orbit.so3.wigner import rotate_bands
 
 
@@ -41,6 +42,12 @@ def scaled_to_snr(basis: MapBasis, coefficients: np.ndarray, snr: float) -> np.n
     return coefficients * np.sqrt(snr / (shape_snr(basis, coefficients) + 1e-300))
 
 
+def less_negative(basis: MapBasis, coefficients: np.ndarray, share: float) -> np.ndarray:
+    """The map without this share of its negative density, which no protein in water has."""
+    density = basis.shells.in_real_space(coefficients)
+    return coefficients - share * basis.shells.from_real_space(density.clip(max=0))
+
+
 def mirrored(basis: MapBasis, coefficients: np.ndarray) -> np.ndarray:
     """The other hand: the map inverted through its centre, which negates the odd bands."""
     return np.where(basis.layout.band % 2, -coefficients, coefficients)
@@ -54,22 +61,16 @@ def rotated(basis: MapBasis, coefficients: np.ndarray, rotation: np.ndarray) -> 
 
 def centred(basis: MapBasis, coefficients: np.ndarray) -> np.ndarray:
     """The map with the centre of mass of its dense part at the centre of the box."""
-    centre = centre_of_mass(basis.ball, _spectrum(basis, coefficients))
-    return moved(basis, coefficients, np.eye(3), centre)
+    return basis.grid.shifted(coefficients, _centre(basis, coefficients))
 
 
-def moved(
-    basis: MapBasis, coefficients: np.ndarray, rotation: np.ndarray, shift: np.ndarray
-) -> np.ndarray:
-    """`r ↦ map(gᵀ (r + shift))`, with the shift in box lengths."""
-    ball, spectrum = basis.ball, _spectrum(basis, coefficients)
-
-    def expanded(values: np.ndarray) -> np.ndarray:
-        return basis.layout.join(ball.bands_of(values))
-
-    # The lattice lacks zero frequency and the basis's tails. What it cannot carry is only rotated.
-    lost = rotated(basis, coefficients - expanded(spectrum), rotation)
-    return expanded(posed(ball, spectrum, rotation, shift)) + lost
+def shifted_onto(basis: MapBasis, coefficients: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The map after the small shift that best matches it to another, by one Gauss-Newton step."""
+    grid, scale = basis.grid, np.sqrt(basis.information)
+    steps = np.eye(3) * grid.spacing / 4
+    slopes = [grid.shifted(coefficients, s) - grid.shifted(coefficients, -s) for s in steps]
+    fit = np.linalg.lstsq((np.array(slopes) * scale).T / 2, (target - coefficients) * scale)[0]
+    return grid.shifted(coefficients, fit @ steps)
 
 
 def correlation(basis: MapBasis, first: np.ndarray, second: np.ndarray) -> float:
@@ -80,21 +81,40 @@ def correlation(basis: MapBasis, first: np.ndarray, second: np.ndarray) -> float
 
 
 def aligned_correlation(
-    basis: MapBasis, first: np.ndarray, second: np.ndarray, enough: float
+    basis: MapBasis, first: np.ndarray, second: np.ndarray, enough: float, are_centred: bool = False
 ) -> float:
-    """The `correlation` in the best pose and hand. The search stops once it reaches `enough`."""
-    best, fixed = correlation(basis, first, second), _spectrum(basis, whitened_shape(basis, second))
-    for are_centred, hand in product((True, False), (first, mirrored(basis, first))):
-        if best >= enough:
+    """The `correlation` in the best pose and hand. The search stops once it reaches `enough`.
+
+    Maps that `are_centred` alike are only rotated.
+    """
+
+    def turned_onto(moving: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        shapes = (basis.layout.split(whitened_shape(basis, x)) for x in (moving, fixed))
+        return rotated(basis, moving, best_rotation(*shapes))
+
+    def poses() -> Iterator[np.ndarray]:
+        yield first
+        # Maps of the same picks mostly share their centre. If not, their densities give it.
+        for offset in [np.zeros(3), *([] if are_centred else [_centre(basis, second)])]:
+            own = centred(basis, first) if offset.any() else first
+            fixed = basis.grid.shifted(second, offset) if offset.any() else second
+            for hand in (own, mirrored(basis, own)):
+                moving = turned_onto(hand, fixed)
+                if are_centred:
+                    yield moving
+                    continue
+                moving = basis.grid.shifted(moving, -offset) if offset.any() else moving
+                yield (moving := shifted_onto(basis, moving, second))
+                if correlation(basis, moving, second) > enough / 2:
+                    yield shifted_onto(basis, turned_onto(moving, second), second)
+
+    best = -1.0
+    for candidate in poses():
+        if (best := max(best, correlation(basis, candidate, second))) >= enough:
             break
-        if are_centred:
-            spectra = _spectrum(basis, whitened_shape(basis, hand)), fixed
-        else:
-            spectra = _spectrum(basis, hand), _spectrum(basis, second)
-        pose = register(basis.ball, *spectra, are_centred)
-        best = max(best, correlation(basis, moved(basis, hand, *pose), second))
     return best
 
 
-def _spectrum(basis: MapBasis, coefficients: np.ndarray) -> np.ndarray:
-    return basis.ball.values_of(basis.layout.split(coefficients))
+def _centre(basis: MapBasis, coefficients: np.ndarray) -> np.ndarray:
+    grid = basis.grid  # Its centre lies between voxels.
+    return (2 * grid.half * dense_centre(grid.grid_of(coefficients)) + 0.5) * grid.spacing

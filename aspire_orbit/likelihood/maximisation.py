@@ -58,13 +58,11 @@ def update_pose_priors(
     model: Model, sums: Sums, expectation: Expectation, rate: float = 1.0
 ) -> Model:
     """The spread of the shifts and the orientation priors, moved by `rate` towards the sums'."""
-    members, step = sums.members[:, None] + 1, expectation.offset_step
+    members = sums.members[:, None] + 1
     # Plain EM would take the power 0.5, and creep: a faint particle's posterior is its prior.
     variance_ratio = (sums.shift_power + 1) / (sums.members.sum() + 1)
     growth = np.clip(variance_ratio, *tuning.SHIFT_VARIANCE_CHANGE) ** (0.8 * rate)
-    sigma = np.clip(
-        model.shift_sigma * growth / step, tuning.MIN_SHIFT_SIGMA, expectation.offset_range / 1.5
-    )
+    sigma = np.clip(model.shift_sigma * growth, *expectation.shift_sigma_range)
     normals = sums.normal_members + model.normal_fractions
     normals = normals / (sums.normal_members.sum(1, keepdims=True) + 1)
     return replace(
@@ -73,7 +71,7 @@ def update_pose_priors(
         rotation_counts=members[:, 0] * (2 / rate - 1),
         normal_fractions=(1 - rate) * model.normal_fractions
         + rate * (0.999 * normals + 0.001 / len(normals.T)),
-        shift_sigma=float(sigma * step),
+        shift_sigma=float(sigma),
     )
 
 

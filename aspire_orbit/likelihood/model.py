@@ -71,6 +71,19 @@ class Model:
         """With maps that were turned or mirrored, so that their orientation priors are void."""
         return replace(self, maps=maps, rotation_means=np.zeros_like(self.rotation_means))
 
+    def with_class(self, k: int, coefficients: np.ndarray, symmetry: Symmetry) -> "Model":
+        """With another map and group for one class, whose orientation priors are then void."""
+        maps, means, normals = (
+            self.maps.copy(),
+            self.rotation_means.copy(),
+            self.normal_fractions.copy(),
+        )
+        maps[k], means[k], normals[k] = coefficients, 0, (normals[k] + 1 / len(normals[k])) / 2
+        groups = (*self.symmetries[:k], symmetry, *self.symmetries[k + 1 :])
+        return replace(
+            self, maps=maps, rotation_means=means, normal_fractions=normals, symmetries=groups
+        )
+
     def class_probabilities(self, log_likelihoods: np.ndarray, junk: np.ndarray) -> np.ndarray:
         """`(n, K)`, from the `(n, K)` log-likelihoods of the classes and the `(n,)` of junk."""
         total = self.marginal(log_likelihoods, junk)

@@ -1,7 +1,7 @@
 """The sum of the likelihood over a grid of orientations and shifts, for any kind of particle.
 
 An orientation is a view (rot and tilt) and a spin (psi). For one shift and one view, the match is a
-short Fourier series in the spin, so all views and shifts are one matrix product for each order.
+short Fourier series in the spin, whose terms are products of the particle with that view.
 """
 
 from abc import ABC, abstractmethod
@@ -17,12 +17,13 @@ from aspire_orbit.likelihood.kernels import PoseSampler, add_unspun
 from aspire_orbit.likelihood.model import Model
 from aspire_orbit.likelihood.priors import (
     ParticlePriors,
-    grid_features,
+    grid_log_prior,
+    mean_features,
     normal_components,
-    orientation_log_prior,
 )
 from aspire_orbit.likelihood.sampling import Sampling
-from aspire_orbit.so3.view_grid import BandLayout, Templates, ViewGrid, spin_waves, view_grid
+from aspire_orbit.likelihood.symmetry import C1
+from aspire_orbit.so3.view_grid import OrderLayout, ViewGrid, spin_waves
 from aspire_orbit.workers import Map
 
 
@@ -55,14 +56,15 @@ class GridProjector(ABC):
         model: Model,
         sampling: Sampling,
         shifts: np.ndarray,
-        layout: BandLayout,
+        layout: OrderLayout,
         parallel_map: Map,
     ) -> None:
         self.model, self._layout, self._parallel_map = model, layout, parallel_map
-        self.grids = [view_grid(sampling.angular_steps) for _ in model.symmetries]
+        # A prior for each particle tells symmetry mates apart, so all of them must be tried.
+        groups = [C1] * len(model) if sampling.tries_all_mates else model.symmetries
+        self.grids = [group.grid(sampling.angular_steps) for group in groups]
         self._log_priors = [
-            np.log(grid.weights)
-            + orientation_log_prior(means, n, grid_features(grid)).astype(np.float32)
+            np.log(grid.weights) + grid_log_prior(means, n, grid).ravel()
             for grid, means, n in zip(
                 self.grids, model.rotation_means, model.rotation_counts, strict=True
             )
@@ -75,20 +77,24 @@ class GridProjector(ABC):
         self._max_shifts = min(sampling.max_shifts, len(self.shifts))
 
     @abstractmethod
-    def templates(self, k: int) -> Templates:
-        """Map `k` in every view."""
+    def sampled(self, batch: Batch) -> np.ndarray:
+        """z on grids on which each shift is a change of index."""
 
     @abstractmethod
-    def expand(self, batch: Batch, particles: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    def templates(self, k: int) -> np.ndarray:
+        """Map `k` in every view, `in_vectors`."""
+
+    @abstractmethod
+    def expand(self, grids: np.ndarray, particles: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         """`(count, m)` the grids of `m` particles, each about one of the shifts, `by_order`."""
 
     @abstractmethod
-    def spherical_matches(self, batch: Batch, k: int) -> np.ndarray:
+    def spherical_matches(self, grids: np.ndarray, k: int) -> np.ndarray:
         """`(n, shifts)` twice the match of the particles' grids with band 0 of map `k`."""
 
     @abstractmethod
     def powers(self, weights: np.ndarray, k: int) -> np.ndarray:
-        """`(n, spins, views)` Σ W |x|² of map `k`, for weights as in `Batch.weights`."""
+        """`(n, spins or 1, views)` Σ W |x|² of map `k`, for weights as in `Batch.weights`."""
 
     @abstractmethod
     def backproject(self, by_view: np.ndarray, k: int) -> np.ndarray:
@@ -115,6 +121,9 @@ class GridProjector(ABC):
             for name, values in vars(again).items():
                 getattr(first, name)[rest] = values
         return first
+
+    def log_likelihoods(self, batch: Batch, priors: ParticlePriors) -> np.ndarray:
+        return self._sample(batch, priors, self._max_shifts).posterior.log_likelihoods
 
     def expect(self, batch: Batch, priors: ParticlePriors) -> tuple[Posterior, Sums]:
         samples = self._sample(batch, priors, self._max_shifts)
@@ -149,9 +158,10 @@ class GridProjector(ABC):
         """The arrays of `Sums` for one class."""
         grid, nodes = self.grids[k], samples.nodes[:, k]
         few = nodes[:, tuning.SMOOTH_SAMPLES]
+        rotations = samples.posterior.rotations[:, k, tuning.SMOOTH_SAMPLES]
         normals = np.zeros(self.model.normal_fractions.shape[1])
         if priors.normals is not None:
-            cosines = np.einsum("ni,ndi->nd", priors.normals, grid.rotations[few, :, 2])
+            cosines = np.einsum("ni,ndi->nd", priors.normals, rotations[..., 2])
             each = normal_components(cosines) * self.model.normal_fractions[k].reshape(-1, 1, 1)
             normals = (each / each.sum(0)).mean(2) @ probabilities
         by_view = sum_by_view(
@@ -161,7 +171,7 @@ class GridProjector(ABC):
         return (
             self.backproject(by_view, k),
             self.sum_weights(weights, few, probabilities, k),
-            probabilities @ grid_features(grid)[few].mean(1),
+            mean_features(grid, few, probabilities, self.model.symmetries[k]),
             normals,
         )
 
@@ -169,28 +179,30 @@ class GridProjector(ABC):
         """Sums each particle's posterior, and draws poses from it."""
         n, classes = len(batch), range(len(self.model))
         scales = (batch.grid_scales * priors.scales).astype(np.float32)
-        owners, tried = self._choose_shifts(batch, scales, max_shifts)
+        grids = self.sampled(batch)
+        owners, tried = self._choose_shifts(grids, scales, max_shifts)
         starts, shift_priors = np.searchsorted(owners, np.arange(n + 1)), self._shift_priors[tried]
         weights = batch.weights * np.square(priors.scales, dtype=np.float32)[:, None]
         powers = [self.powers(weights, k) for k in classes]
-        # All of a pose's log posterior that does not depend on the shift.
-        constants = [self._orientation_priors(priors, k) - powers[k] for k in classes]
+        log_priors = [self._orientation_priors(priors, k) for k in classes]
         log_likelihoods, scores = np.empty((2, n, len(classes)))
         draws = np.empty((n, len(classes), tuning.POSE_SAMPLES), np.int64)
         expansions = np.empty((len(owners), self._layout.count), np.float32)
 
         def sample_part(part: range) -> None:
             rows = slice(starts[part.start], starts[part.stop])
-            expanded = self.expand(batch, owners[rows], tried[rows])
+            expanded = self.expand(grids, owners[rows], tried[rows])
             expanded *= scales[owners[rows]]
             expansions[rows] = expanded.T
             for k, grid in enumerate(self.grids):
-                sampler = PoseSampler(spin_waves(grid, self._layout.ell_max), grid.views)
-                series = self.templates(k).spin_series(expanded)
+                sampler = PoseSampler(grid, self._layout, self.templates(k))
                 for i in part:
-                    own = slice(starts[i] - rows.start, starts[i + 1] - rows.start)
+                    own, prior = (
+                        slice(starts[i], starts[i + 1]),
+                        log_priors[k][i % len(log_priors[k])],
+                    )
                     log_likelihoods[i, k], scores[i, k] = sampler.draw(
-                        series[own], constants[k][i], shift_priors[rows][own], draws[i, k]
+                        expansions[own], shift_priors[own], prior, powers[k][i], draws[i, k]
                     )
 
         list(self._parallel_map(sample_part, _parts(starts)))
@@ -198,27 +210,32 @@ class GridProjector(ABC):
         rows = slots + starts[:-1, None, None]
 
         def posterior_means(by_class: list[np.ndarray]) -> np.ndarray:
-            flat = (values.reshape(n, -1) for values in by_class)
-            return np.array(
-                [np.take_along_axis(v, nodes[:, k], 1).mean(1) for k, v in enumerate(flat)]
-            ).T
+            """Of arrays that broadcast to `(n, spins, views)`."""
+            means = []
+            for k, (values, grid) in enumerate(zip(by_class, self.grids, strict=True)):
+                whole = np.broadcast_to(values, (n, grid.steps, grid.views))
+                means.append(
+                    whole[np.arange(n)[:, None], *np.divmod(nodes[:, k], grid.views)].mean(1)
+                )
+            return np.array(means).T
 
+        mean_powers = posterior_means(powers)
         posterior = Posterior(
             log_likelihoods,
-            np.stack([grid.rotations[nodes[:, k]] for k, grid in enumerate(self.grids)], axis=1),
+            np.stack([grid.rotations_at(nodes[:, k]) for k, grid in enumerate(self.grids)], axis=1),
             self.shifts[tried[rows]],
-            (scores - posterior_means(constants) - shift_priors[rows].mean(2)) / 2,
-            posterior_means(powers),
+            (scores - posterior_means(log_priors) + mean_powers - shift_priors[rows].mean(2)) / 2,
+            mean_powers,
         )
         return _Samples(posterior, nodes, tried[rows], rows, expansions)
 
     def _choose_shifts(
-        self, batch: Batch, scales: np.ndarray, most: int
+        self, grids: np.ndarray, scales: np.ndarray, most: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """The particle and the shift of each pair to be tried, a particle's likeliest first."""
         posteriors = [
             softmax(
-                tuning.SHIFT_TEMPERING * scales[:, None] * self.spherical_matches(batch, k)
+                tuning.SHIFT_TEMPERING * scales[:, None] * self.spherical_matches(grids, k)
                 + self._shift_priors,
                 axis=1,
             )
@@ -242,7 +259,7 @@ class GridProjector(ABC):
 
 def sum_by_view(
     grid: ViewGrid,
-    layout: BandLayout,
+    layout: OrderLayout,
     expansions: np.ndarray,
     rows: np.ndarray,
     nodes: np.ndarray,

@@ -1,11 +1,12 @@
 """Priors on the orientations: a distribution for each class, and what the list says of each row."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
 from aspire_orbit.likelihood import tuning
+from aspire_orbit.likelihood.symmetry import Symmetry
 from aspire_orbit.so3.view_grid import ViewGrid, view_grid
 from aspire_orbit.so3.wigner import quaternions, wigner_matrices
 
@@ -22,24 +23,71 @@ def rotation_features(rotations: np.ndarray) -> np.ndarray:
     return np.hstack([each.reshape(len(rotations), -1) for each in matrices], dtype=np.float32)
 
 
-@cache
-def grid_features(grid: ViewGrid) -> np.ndarray:
-    """The `rotation_features` of all orientations of a grid."""
-    return rotation_features(grid.rotations)
+def orientation_log_prior(means: np.ndarray, n: float, rotations: np.ndarray) -> np.ndarray:
+    """`(m,)` the log density of `n` orientations with these mean features, over the uniform one."""
+    weights = _density_weights(means, n)
+    return _log_density(weights, rotation_features(rotations) @ weights)
 
 
-def orientation_log_prior(means: np.ndarray, n: float, features: np.ndarray) -> np.ndarray:
-    """At these features, the log density of `n` rotations with these means, over the uniform one.
+def grid_log_prior(means: np.ndarray, n: float, grid: ViewGrid) -> np.ndarray:
+    """`(spins, views)` the `orientation_log_prior` of a whole grid."""
+    weights = _density_weights(means, n)
+    return _log_density(weights, _on_grid(weights, grid))
 
-    Each band is shrunk by the share of its power that a uniform sample has by chance.
-    """
+
+def mean_features(
+    grid: ViewGrid, nodes: np.ndarray, probabilities: np.ndarray, symmetry: Symmetry
+) -> np.ndarray:
+    """`(F,)` Σ probability × the mean features of `(n, m)` nodes and of their symmetry mates."""
+    spins, views = _grid_matrices(grid)
+    spin, view = np.divmod(nodes, grid.views)
+    by_spin = np.zeros((grid.steps, views.shape[1]))
+    np.add.at(by_spin, spin, views[view] * (probabilities / nodes.shape[1])[:, None, None])
+    projectors = symmetry.projectors(tuning.DISTRIBUTION_BANDS)[1:]
+    bands = zip(spins, _bands(by_spin), projectors, strict=True)
+    return np.concatenate([((d @ own).sum(0) @ projector).ravel() for d, own, projector in bands])
+
+
+def view_concentration(means: np.ndarray) -> float:
+    """From mean features: one if all particles show one view or its opposite, zero if uniform."""
+    even = _bands(means)[1::2]
+    return float(np.mean([np.sum(band[len(band) // 2] ** 2) for band in even]))
+
+
+def _density_weights(means: np.ndarray, n: float) -> np.ndarray:
+    """Each band is shrunk by the share of its power that a uniform sample has by chance."""
     power = np.bincount(FEATURE_BANDS, means**2)[FEATURE_BANDS]
     trust = (1 - tuning.CHANCE_MARGIN * (2 * FEATURE_BANDS + 1) / (n * power + 1e-9)).clip(0)
     taper = np.cos(np.pi / 2 * FEATURE_BANDS / (tuning.DISTRIBUTION_BANDS + 2))
-    weights = ((2 * FEATURE_BANDS + 1) * trust * taper * means).astype(np.float32)
+    return ((2 * FEATURE_BANDS + 1) * trust * taper * means).astype(np.float32)
+
+
+def _log_density(weights: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """From the excess over the uniform density, kept above a floor and normalised again."""
     grid, floor = view_grid(tuning.ANGULAR_STEPS), tuning.MIN_ORIENTATION_DENSITY
-    total = grid.weights @ np.maximum(1 + grid_features(grid) @ weights, floor)
-    return np.log(np.maximum(1 + features @ weights, floor) / total)
+    total = grid.weights @ np.maximum(1 + _on_grid(weights, grid), floor).ravel()
+    return np.log(np.maximum(1 + excess, floor) / total)
+
+
+def _on_grid(weights: np.ndarray, grid: ViewGrid) -> np.ndarray:
+    """`(spins, views)` the features times the weights, by D(spin view) = D(spin) D(view)."""
+    spins, views = _grid_matrices(grid)
+    turned = [d.swapaxes(1, 2) @ w for d, w in zip(spins, _bands(weights), strict=True)]
+    return np.hstack([each.reshape(grid.steps, -1) for each in turned]) @ views.T
+
+
+def _bands(features: np.ndarray) -> list[np.ndarray]:
+    """`(..., F)` features as one square matrix a band."""
+    return [
+        features[..., band == FEATURE_BANDS].reshape(*features.shape[:-1], 2 * band + 1, -1)
+        for band in range(1, tuning.DISTRIBUTION_BANDS + 1)
+    ]
+
+
+@lru_cache(32)
+def _grid_matrices(grid: ViewGrid) -> tuple[list[np.ndarray], np.ndarray]:
+    """The low Wigner matrices of a grid's spins, and the features of its views."""
+    return _bands(rotation_features(grid.spin_rotations)), rotation_features(grid.view_rotations)
 
 
 def normal_components(cosines: np.ndarray) -> np.ndarray:

@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from aspire_orbit.basis.fourier_ball import FourierBall
+from aspire_orbit.basis.bessel import radial_values
+from aspire_orbit.basis.fourier_ball import FourierBall, parity_rows
 from aspire_orbit.basis.scattered import even_harmonics
 from aspire_orbit.likelihood.tuning import WEIGHT_SHELLS
 from aspire_orbit.so3.harmonics import real_harmonics, sphere_quadrature
@@ -35,6 +36,14 @@ class Shells:
         self._radial = [r.astype(np.float32) for r in ball.transforms(nodes)]
         masses = node_weights.reshape(WEIGHT_SHELLS, -1)
         self._shares = (masses / masses.sum(1, keepdims=True).clip(1e-30)).astype(np.float32)
+        radii, radial_weights = np.polynomial.legendre.leggauss(2 * len(ball.zeros[0]) + 2)
+        self.radii = (radii + 1) / 2
+        """Of the spheres on which `in_real_space` gives a map, in radii of the ball."""
+        self._volumes = (radial_weights / 2 * self.radii**2).astype(np.float32)
+        self._profiles = [
+            radial_values(band, zeros, self.radii).astype(np.float32)
+            for band, zeros in enumerate(ball.zeros)
+        ]
         self.mean_totals = masses.sum(1)
         """`(shells,)` Σ W of an average particle."""
         self.information = self.diagonal(self.mean_totals)
@@ -42,11 +51,17 @@ class Shells:
 
     def values(self, coefficients: np.ndarray) -> np.ndarray:
         """The Fourier transform of a map with `(count,)` coefficients."""
-        bands = self._layout.split(coefficients.astype(np.float32))
-        profiles = [band @ radial for band, radial in zip(bands, self._radial, strict=True)]
-        return np.array(
-            [np.concatenate(profiles[odd::2]).T @ self._harmonics[odd] for odd in (0, 1)]
-        )
+        return self._synthesise(coefficients, self._radial)
+
+    def in_real_space(self, coefficients: np.ndarray) -> np.ndarray:
+        """`(2, radii, directions)` the map's density, in each direction and in its opposite."""
+        even, odd = self._synthesise(coefficients, self._profiles)
+        return np.array([even + odd, even - odd])
+
+    def from_real_space(self, density: np.ndarray) -> np.ndarray:
+        """`(count,)` the inverse of `in_real_space`."""
+        parts = np.array([density[0] + density[1], density[0] - density[1]])
+        return self._analyse(parts * (self._volumes[:, None] * self._areas / 2), self._profiles)
 
     def power(self, coefficients: np.ndarray) -> np.ndarray:
         """|x|² in the layout of W, so that their inner product is Σ W |x|²."""
@@ -63,16 +78,7 @@ class Shells:
         weights = (2 * self._shares[..., None] * (density * self._areas)[:, None]).reshape(
             self._shares.size, -1
         )
-        parts = [
-            h @ (v * weights).T
-            for h, v in zip(self._harmonics, self.values(coefficients), strict=True)
-        ]
-        return self._layout.join(
-            [
-                parts[band % 2][band * (band - 1) // 2 :][: 2 * band + 1] @ radial.T
-                for band, radial in enumerate(self._radial)
-            ]
-        )
+        return self._analyse(self.values(coefficients) * weights, self._radial)
 
     def totals(self, density: np.ndarray) -> np.ndarray:
         """`(shells,)` Σ W."""
@@ -88,4 +94,19 @@ class Shells:
         masses = (self._shares * totals[:, None]).ravel() / (2 * np.pi)
         return self._layout.join(
             [np.tile(r**2 @ masses, (2 * band + 1, 1)) for band, r in enumerate(self._radial)]
+        )
+
+    def _synthesise(self, coefficients: np.ndarray, radial: list[np.ndarray]) -> np.ndarray:
+        """`(2, radii, directions)` the even and the odd bands, with these radial functions."""
+        bands = self._layout.split(coefficients.astype(np.float32))
+        profiles = [band @ own for band, own in zip(bands, radial, strict=True)]
+        return np.array(
+            [np.concatenate(profiles[odd::2]).T @ self._harmonics[odd] for odd in (0, 1)]
+        )
+
+    def _analyse(self, values: np.ndarray, radial: list[np.ndarray]) -> np.ndarray:
+        """The adjoint of `_synthesise`."""
+        parts = [h @ v.T for h, v in zip(self._harmonics, values.astype(np.float32), strict=True)]
+        return self._layout.join(
+            [parts[band % 2][parity_rows(band)] @ own.T for band, own in enumerate(radial)]
         )

@@ -16,10 +16,22 @@ FINEST_ANGSTROM = 24.0
 """One faint particle holds next to no signal past this resolution."""
 BANDS_PER_CYCLE = 1.65
 """About half of π: higher bands of spherical harmonics hold little but the molecule's rim."""
-ANGULAR_STEPS = 32
-"""In a full turn. At 14 bands, the nearest orientation keeps about 85% of a peak's score."""
+BANDS_PER_FINE_CYCLE = 2.4
+"""For each cycle past the coarse resolution. Hollow molecules need those, and are all rim."""
+FINE_CYCLES_2D, FINE_CYCLES_3D = 15.0, 12.0
+"""The finest search of images, and of 3-D particles, whose memory grows with its cube."""
+FINE_ANGSTROM, FINE_SHARE_OF_NYQUIST = 8.0, 0.8
+"""Nor is a search finer than these: some shells must be left in which the halves are
+independent."""
+ANGULAR_STEPS, STEPS_PER_BAND = 32, 2.25
+"""The fewest in a full turn, and how they grow with the highest band. The nearest orientation then
+keeps about 85% of a peak's score."""
 OFFSET_RANGE, WIDE_OFFSET_RANGE = 3, 5
 """The largest shift, in steps of the shift grid: a sixth of the diameter, and more if needed."""
+WIDENING_SIGMAS = 2.6
+"""The range is widened once this many standard deviations of the shifts exceed it."""
+MAX_IMAGE_SHIFT = 0.28
+"""In diameters. For single images a wide range costs no memory."""
 OFFSET_RANGE_SIGMAS = 3.0
 """Shifts further out than this many standard deviations are not tried."""
 POSE_SAMPLES = 64
@@ -31,6 +43,10 @@ SAME_POSE = np.radians(15)
 
 WEIGHT_SHELLS, NODES_PER_SHELL = 8, 4
 """The shape of W changes slowly with frequency, but the map's power quickly."""
+RINGS = 64
+"""On which an image's W is held: four for each cycle of the finest search."""
+RING_MARGIN = 1.1
+"""Times the resolution. A map's last functions reach a little past it."""
 MIN_WEIGHT_BAND = 0.06
 """A band of W this small changes Σ W |x|² by a thousandth. Wedges fall below it near band 12."""
 SUMMED_WEIGHT_BANDS = 10

@@ -113,9 +113,17 @@ class Observer:
 
     @classmethod
     def of(
-        cls, source: VolumeSource, measurement: Measurement | None, invert: bool, diameter: float
+        cls,
+        source: VolumeSource,
+        measurement: Measurement | None,
+        invert: bool,
+        diameter: float,
+        reach: int = 0,
     ) -> tuple["Observer", list[Observations]]:
-        """From a fixed sample of the particles, which is given too. `diameter` is in voxels."""
+        """From a fixed sample of the particles, which is given too, at least up to shell `reach`.
+
+        `diameter` is in voxels.
+        """
         size = source.L
         sample = source.sample(min(_SAMPLE_SIZE, max(32, _SAMPLE_VOXELS // size**3)))
         observer = cls(None if source.has_tilts else measurement, invert, np.ones(size // 2 + 1))
@@ -127,7 +135,7 @@ class Observer:
         spectrum = _spectrum(batches, size)
         width = min(_WINDOW * diameter / size, 1.0)
         radius = min(_CYCLES * size / diameter, size / 2)
-        batches = [batch.below(radius) for batch in batches]
+        batches = [batch.below(max(radius, reach)) for batch in batches]
         batches = [each.weighted(1 / radial_function(spectrum, each.numbers)) for each in batches]
         excess = Excess.of(batches, width, radius)
         unit = float(np.median(np.concatenate([batch.units for batch in batches])))

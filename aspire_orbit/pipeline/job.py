@@ -88,7 +88,7 @@ class Job:
                 solved = from_poses(refiner.core.result, core, options.keep_all)
                 skipped = skipped + refiner.core.unreadable_transfers()
             else:
-                symmetry, seed = self.options.symmetries[0], self.options.seed
+                symmetry, seed = (*self.options.symmetries, "C1")[0], self.options.seed
                 solved = from_moments(method, core, symmetry, seed, workers)
         if refiner is None and source and len(copies.reasons) > _HARMLESS_COPIES * source.n:
             solved = _with_doubt(solved, _COPIED)

@@ -109,7 +109,12 @@ def search_notes(
     for number, (each, is_reliable) in enumerate(zip(refined.classes, reliable, strict=True), 1):
         whose = "The map" if len(reliable) == 1 else f"Class {number}"
         maps, pixel = each.maps, source.pixel_size or 1
-        if is_reliable and each.suggested_symmetry:
+        if is_reliable and each.suggested_symmetry == each.symmetry:
+            found.append(
+                f"{whose} has {each.symmetry} symmetry, which the particles bear out, so it was "
+                "imposed. For a map without it, run again with --symmetry C1."
+            )
+        elif is_reliable and each.suggested_symmetry:
             found.append(
                 f"{whose} seems to have {each.suggested_symmetry} symmetry, which was not imposed. "
                 f"If you agree, run again with --symmetry {each.suggested_symmetry}."

@@ -9,7 +9,7 @@ import numpy as np
 from aspire_orbit.likelihood.expectation import Expectation
 from aspire_orbit.likelihood.junk import JunkClass
 from aspire_orbit.likelihood.model import Model
-from aspire_orbit.likelihood.priors import ParticlePriors, orientation_log_prior, rotation_features
+from aspire_orbit.likelihood.priors import ParticlePriors, orientation_log_prior
 from aspire_orbit.likelihood.sampling import Sampling
 from aspire_orbit.observation.samples import Observations
 from aspire_orbit.refinement import tuning
@@ -39,14 +39,14 @@ Aligner = Callable[[Particles], PoseCandidates]
 class Alignment(Protocol):
     """It is sent to workers, which then build what is too large to send."""
 
-    def aligner(self, model: Model) -> Aligner: ...
+    def aligner(self, model: Model, priors: ParticlePriors) -> Aligner: ...
 
 
 @dataclass(frozen=True)
 class FixedPoses:
     """The poses stay as they are."""
 
-    def aligner(self, model: Model) -> Aligner:
+    def aligner(self, model: Model, priors: ParticlePriors) -> Aligner:
         return lambda particles: particles.previous
 
 
@@ -56,7 +56,7 @@ class LocalSearch:
 
     references: References
 
-    def aligner(self, model: Model) -> Aligner:
+    def aligner(self, model: Model, priors: ParticlePriors) -> Aligner:
         return lambda particles: _optimised(self.references, model, particles)
 
 
@@ -69,8 +69,8 @@ class GlobalSearch:
     junk: JunkClass
     empty_pick_penalty: float
 
-    def aligner(self, model: Model) -> Aligner:
-        sampling = Sampling.suited_to(model.basis, tuning.GLOBAL_SEARCH_SHIFTS)
+    def aligner(self, model: Model, priors: ParticlePriors) -> Aligner:
+        sampling = Sampling.suited_to(model.basis, tuning.GLOBAL_SEARCH_SHIFTS, priors)
         projector = self.expectation.projector(model, sampling)
 
         def align(particles: Particles) -> PoseCandidates:
@@ -123,6 +123,5 @@ def _log_priors(model: Model, k: int, priors: ParticlePriors, rotations: np.ndar
     if priors.has_orientations:
         own = np.diagonal(priors.orientation_log_prior(model.normal_fractions[k], rotations))
     else:
-        features = rotation_features(rotations)
-        own = orientation_log_prior(model.rotation_means[k], model.rotation_counts[k], features)
+        own = orientation_log_prior(model.rotation_means[k], model.rotation_counts[k], rotations)
     return own + (0 if priors.rotations is not None else np.log(model.symmetries[k].order))

@@ -101,7 +101,7 @@ class ClassMaps:
         if may_grow:
             # A membrane has widened the estimate that the search went by.
             least = 0 if may_move and is_on_membrane else diameter
-            wanted = min(max(tuning.MASK_OVER_EXTENT * extent, least), size)
+            wanted = min(max(extent, least), size)
         if may_move or wanted > diameter:
             solver = _WienerSolver(shells, wanted, centre)
             rough = half_maps(solver, np.array([tuning.FIRST_NOISE_RATIO]))

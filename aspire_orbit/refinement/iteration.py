@@ -42,6 +42,7 @@ class Iteration:
         Tasks are fixed and added in order, so the result does not depend on the workers.
         """
         size = np.clip(len(positions) / tuning.MAX_TASKS, *tuning.TASK_SIZES)
+        size = max(size, tuning.MIN_IMAGE_TASK * source.is_single_images)
         count = 2 * int(np.ceil(len(positions) / size / 2))
         chunks = [c for c in np.array_split(source.by_tomogram(positions), count) if len(c)]
         tasks = ((source[chunk], priors[chunk], previous[chunk]) for chunk in chunks)
@@ -59,7 +60,10 @@ class Iteration:
     ) -> tuple[PoseCandidates, np.ndarray]:
         source, priors, previous = task
         model, lattice = self.model, self.lattice
-        poses, align = PoseCandidates.empty(source.n, len(model)), self.alignment.aligner(model)
+        poses, align = (
+            PoseCandidates.empty(source.n, len(model)),
+            self.alignment.aligner(model, priors),
+        )
         sums = np.zeros((len(model), 2, *lattice.zeros(3).shape), np.float32)
         for batch in self.observer.observe(source, lattice.radius):
             rows = batch.positions

@@ -48,6 +48,8 @@ class Refinement:
     may_centre: bool
     """Whether the maps may be centred, as no reference or listed pose fixes their frame."""
     may_widen_mask: bool
+    keeps_junk: bool
+    """Whether every pick goes into the maps."""
 
     def reconstruct(self, model: Model, poses: PoseCandidates) -> RefinedModel:
         """The maps of particles whose poses are given."""
@@ -60,7 +62,9 @@ class Refinement:
         aligned_to = model.basis.resolution
         for number in range(1, tuning.MAX_ITERATIONS + 1):
             done = self._iterate(
-                Iteration(self.observer, model, alignment), poses, f"round {number}"
+                Iteration(self.observer, model, alignment, self.keeps_junk),
+                poses,
+                f"round {number}",
             )
             poses = done.poses
             used = poses[np.isfinite(poses.log_likelihoods).any(1)]
@@ -95,10 +99,18 @@ class Refinement:
 
         saved, model = self.stages.get(name, compute), iteration.model
         freedom = self.may_centre, self.may_widen_mask
-        classes = [
-            ClassMaps.of(iteration.lattice, sums, model.basis.diameter, group.rotations, *freedom)
-            for sums, group in zip(saved["sums"], model.symmetries, strict=True)
-        ]
+        with self.workers.local.shared() as parallel_map:
+            classes = [
+                ClassMaps.of(
+                    iteration.lattice,
+                    sums,
+                    model.basis.diameter,
+                    group.rotations,
+                    *freedom,
+                    parallel_map,
+                )
+                for sums, group in zip(saved["sums"], model.symmetries, strict=True)
+            ]
         poses = PoseCandidates(*(saved[each.name] for each in fields(PoseCandidates)))
         return RefinedModel(model, poses, classes)
 

@@ -14,6 +14,8 @@ MIN_KEPT_FRACTION = 0.05
 """If fewer picks fit the maps, all are averaged: there must be a map to show."""
 TASK_SIZES, MAX_TASKS = (128, 1024), 256
 """Particles in a task, and tasks. Each task returns whole volumes, so there must not be many."""
+MIN_IMAGE_TASK = 320
+"""An image is so little work that fewer would not pay for their task's volumes."""
 USEFUL_FSC = 0.4
 """Shells with a lower FSC add more of a particle's own noise than they tell of its pose."""
 MAX_CYCLES = 20
@@ -68,10 +70,9 @@ LAST_TESTED_SHELL = 1.6
 
 MASK_MARGIN, MASK_EDGE = 0.06, 0.08
 """In box lengths: the solvent that the mask keeps, and the width of its soft edge."""
-MASK_OVER_EXTENT = 1.05
-"""The mask leaves this much more than the molecule's extent whole, for its faint tails."""
-SOLVENT_POWER = 0.02
-"""Of the molecule's mean power. Where the power falls to this, the molecule ends."""
+SOLVENT_POWER = 0.04
+"""Of the molecule's mean power. Where the power falls to this, the molecule ends.
+Neighbours that pack in order leave half as much."""
 AT_THE_EDGE = 0.9
 """Of the box. Density that reaches this far goes on outside it."""
 AXIAL_SHARE = 0.6

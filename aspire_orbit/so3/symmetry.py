@@ -1,6 +1,7 @@
 """Point groups: finding their axes in a signal, and imposing them."""
 
 import re
+from itertools import product
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -30,6 +31,42 @@ def point_group(name: str) -> np.ndarray:
         about_y = {"I1": 90, "I3": -_FIVEFOLD_TILT, "I4": _FIVEFOLD_TILT}.get(name, 0)
         turn, name = Rotation.from_euler("zy", [90, about_y], degrees=True), "I"
     return (turn * Rotation.create_group(name) * turn.inv()).as_matrix()
+
+
+def maximal_subgroups(name: str) -> tuple[str, ...]:
+    """The names of the largest groups within this one."""
+    if name[0] in "TOI":
+        return {"T": ("D2", "C3"), "O": ("T", "D4", "D3"), "I": ("T", "D5", "D3")}[name[0]]
+    fold = int(name[1:])
+    primes = [p for p in range(2, fold + 1) if fold % p == 0 and all(p % q for q in range(2, p))]
+    smaller = [
+        f"{name[0]}{fold // p}".replace("D1", "C2") if fold == p else f"{name[0]}{fold // p}"
+        for p in primes
+    ]
+    return tuple(dict.fromkeys([f"C{fold}"] * (name[0] == "D") + smaller))
+
+
+def embedding(subgroup: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """A rotation Q for which Q H Qᵀ lies within G, for `(k, 3, 3)` rotations H and G."""
+
+    def fits(frame: np.ndarray) -> bool:
+        traces = np.einsum("aij,bij->ab", frame @ subgroup @ frame.T, group)
+        return bool((traces.max(1) > 2.999).all())
+
+    if fits(np.eye(3)):
+        return np.eye(3)
+    axes, targets = (Rotation.from_matrix(each).as_rotvec() for each in (subgroup, group))
+    axes, targets = (each[np.linalg.norm(each, axis=1) > 0.01] for each in (axes, targets))
+    # Two axes fix a frame, and a cyclic group has one. The sense of a half turn's axis is
+    # arbitrary, so both are tried.
+    across = np.linalg.norm(np.cross(axes[0], axes), axis=1)
+    chosen = axes[[0, across.argmax()] if across.max() > 0.01 else [0]]
+    for images in product(np.r_[targets, -targets], repeat=len(chosen)):
+        if np.allclose(np.inner(images, images), np.inner(chosen, chosen), atol=1e-2):
+            frame = Rotation.align_vectors(images, chosen)[0].as_matrix()
+            if fits(frame):
+                return frame
+    raise ValueError("the first group is not a subgroup of the second")
 
 
 def symmetrise(bands: Bands, group: np.ndarray) -> list[np.ndarray]:

@@ -62,13 +62,18 @@ class Verdict:
         )
         # A membrane alone gives all the other evidence, even if the molecule's spins are wrong.
         is_borne_out &= reaches_on or not maps.is_on_membrane
+        # Symmetry leaves a map little freedom, so wrong ones converge, agree and have a good FSC.
+        is_borne_out &= predicts or not evidence.is_symmetric_start
         votes = sum((evidence.is_sound, is_repeated, reaches_on, predicts))
         is_confirmed = is_borne_out and votes >= _VOTES and members.any()
         veto = _veto(refined, k) if is_confirmed or evidence.held_back_score is None else None
         is_confirmed &= veto is None
         expected, doubts = 0.0, [advice.DARK_PROTEIN] * is_dark
         if is_confirmed:
-            mates = Symmetry(found.suggested_symmetry or "C1").order
+            mates = max(
+                1,
+                Symmetry(found.suggested_symmetry or "C1").order // Symmetry(found.symmetry).order,
+            )
             sureness = min(float(poses.confidence[members].mean()) * mates, 1.0)
             expected = _expected_correlation(refined, k, sureness)
         if (

@@ -34,7 +34,7 @@ def symmetry_names(given: Any) -> tuple[str, ...]:
     """From None, a name, names with commas between them, one of ASPIRE's groups, or a sequence."""
     parts = given if isinstance(given, list | tuple) else [given]
     names = [name.strip().upper() for part in parts if part for name in str(part).split(",")]
-    return tuple(names) or ("C1",)
+    return tuple(names)
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class Options:
     """The options of `reconstruct` that bear on poses and classes."""
 
     classes: int = 1
-    symmetries: tuple[str, ...] = ("C1",)
-    """One for all classes, or one for each."""
+    symmetries: tuple[str, ...] = ()
+    """One for all classes, or one for each. With none, the particles decide."""
     poses: PoseMode = PoseMode.SEARCH
     references: tuple[np.ndarray, ...] = ()
     """Maps on the grid of the boxes."""
@@ -63,7 +63,7 @@ class Options:
             raise InputError("the seed must be zero or more")
         if not 1 <= self.classes <= MAX_CLASSES:
             raise InputError(f"--classes must be 1 to {MAX_CLASSES}, not {self.classes}")
-        if len(self.symmetries) not in (1, self.classes):
+        if len(self.symmetries) not in (0, 1, self.classes):
             raise InputError(
                 f"--symmetry names {len(self.symmetries)} groups for {self.classes} classes: "
                 "give one for all, or one for each"

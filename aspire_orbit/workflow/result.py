@@ -8,6 +8,7 @@ from scipy.special import gammainc
 from aspire_orbit.initial_model.evidence import Evidence, SearchReport
 from aspire_orbit.initial_model.membrane_normals import describe_normals
 from aspire_orbit.initial_model.symmetry_axes import apparent_symmetry
+from aspire_orbit.likelihood.model import Model
 from aspire_orbit.likelihood.tuning import SAME_POSE
 from aspire_orbit.refinement.half_maps import ClassMaps
 from aspire_orbit.refinement.run import RefinedModel
@@ -114,10 +115,18 @@ class Result:
                 report.evidence[k],
                 scatters[k],
                 model.symmetries[k].name,
-                apparent_symmetry(basis, model.maps[k]) if model.symmetries[k].order == 1 else None,
+                _suggested_symmetry(model, k, report.evidence[k]),
                 describe_normals(model.normal_fractions[k]) if report.uses_normals else None,
             )
             for k in order
         ]
         poses, sigma = Poses.of(refined, order, origins), model.shift_sigma * basis.size
         return cls(classes, poses, report, unit, basis.diameter, basis.resolution, sigma)
+
+
+def _suggested_symmetry(model: Model, k: int, evidence: Evidence) -> str | None:
+    """The group that the search found, or else the one that a map without symmetry seems to
+    have."""
+    if evidence.found_symmetry:
+        return None if evidence.found_symmetry == "C1" else evidence.found_symmetry
+    return apparent_symmetry(model, k) if model.symmetries[k].order == 1 else None

@@ -84,6 +84,7 @@ def solve(inputs: Inputs, diameter: float, stages: Stages) -> Result:
         inputs.workers,
         may_centre=options.is_reference_free,
         may_widen_mask=not options.diameter,
+        keeps_junk=options.keep_all,
     )
 
     def search() -> InitialModel:
@@ -95,7 +96,7 @@ def solve(inputs: Inputs, diameter: float, stages: Stages) -> Result:
             )
 
     if options.poses is PoseMode.KEEP:
-        refined = _listed_average(inputs, refinement, expectation.basis, options.groups[0])
+        refined = _listed_average(inputs, refinement, expectation.basis, (*options.groups, C1)[0])
         report = SearchReport((Evidence(),), winner="listed poses")
     else:
         initial = InitialModel.from_arrays(
@@ -130,7 +131,7 @@ def _origin(inputs: Inputs, refinement: Refinement, basis: MapBasis) -> Origin:
         return FromReferences([-volume if is_dark else volume for volume in options.references])
     if options.poses is PoseMode.LOCAL:
         return FromListedPoses(_listed_average(inputs, refinement, basis, C1).classes[0].map)
-    model = partial(start.model, basis, options.seed, inputs.source.n)
+    model = partial(start.model, options.seed, inputs.source.n)
     return ReferenceFree(model, start.has_signal())
 
 
@@ -155,7 +156,7 @@ def _subset(
     progress: Progress,
 ) -> Subset:
     """A random subset of the particles that a refinement may use."""
-    order, held = random_split(refinement.positions, seed)
+    order, held = random_split(refinement.positions, seed, expectation.is_flat)
     cache = ParticleCache(
         refinement.source, setup, refinement.observer, expectation, order, refinement.priors
     )

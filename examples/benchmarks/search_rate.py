@@ -27,7 +27,7 @@ def main():
     args, rng, grid = parser.parse_args(), np.random.default_rng(0), view_grid(ANGULAR_STEPS)
     layout = BallGrid(fourier_ball(12, 14, 0.7), 40).layout
     signal = rng.standard_normal(layout.count) * np.sqrt(ENERGY / layout.count)
-    templates = Templates(grid, layout, signal)
+    templates = Templates.turned(grid, layout, signal)
     rows = rng.standard_normal((layout.count, PARTICLES * SHIFTS), np.float32)
     sampler = PoseSampler(spin_waves(grid, layout.ell_max), grid.views)
     offsets, priors = np.zeros((grid.steps, grid.views), "f"), np.zeros(SHIFTS)

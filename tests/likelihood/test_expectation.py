@@ -41,7 +41,8 @@ class BruteForce:
 
     @classmethod
     def of(cls, case, model):
-        seen, shifts = case.observations, case.expectation.shifts
+        seen, shifts = case.observations, case.expectation.shifts(model)
+        shifts = shifts[np.linalg.norm(shifts, axis=1) <= 3 * model.shift_sigma]
         volume = model.basis.grid.volume_of(model.maps[0])
         parts = np.array_split((seen.waves @ GRID.rotations).reshape(-1, 3), 100)
         spectra = np.concatenate([fourier_sum(volume, part) for part in parts])
@@ -77,7 +78,7 @@ def case():
 def steps(case, request):
     """A projector of the whole model, and brute force for the map cut to its resolution."""
     resolution = case.model.basis.resolution - request.param
-    sampling = Sampling(resolution, STEPS, len(case.expectation.shifts))
+    sampling = Sampling(resolution, STEPS, 1000)
     projector = case.expectation.projector(case.model, sampling)
     return projector, BruteForce.of(case, case.model.at(resolution))
 

@@ -10,7 +10,7 @@ GRID, LAYOUT = view_grid(16), BandLayout({0: 3, 1: 3, 2: 2, 3: 2, 4: 1})
 
 def test_scores_are_inner_products_with_the_turned_signal():
     signal, data = np.random.default_rng(0).standard_normal((2, LAYOUT.count))
-    series = Templates(GRID, LAYOUT, signal).spin_series(data[LAYOUT.by_order, None].astype("f"))
+    series = Templates.turned(GRID, LAYOUT, signal).spin_series(data[LAYOUT.by_order, None].astype("f"))
     turned = LAYOUT.join(rotate_bands(LAYOUT.split(signal[:, None]), GRID.rotations))
     np.testing.assert_allclose((spin_waves(GRID, 4) @ series).ravel(), data @ turned, atol=1e-4)
 
@@ -18,7 +18,7 @@ def test_scores_are_inner_products_with_the_turned_signal():
 def test_turning_back_is_the_adjoint_of_turning():
     rng = np.random.default_rng(1)
     signal, by_view = rng.normal(size=LAYOUT.count), rng.normal(size=(GRID.views, LAYOUT.count))
-    series = Templates(GRID, LAYOUT, signal).spin_series(by_view.T.astype("f"))
+    series = Templates.turned(GRID, LAYOUT, signal).spin_series(by_view.T.astype("f"))
     unspun = np.einsum("vtv,t->", series, [1, *[1, 0] * 4])
     assert turn_back(GRID, LAYOUT, by_view) @ signal == pytest.approx(unspun, rel=1e-4)
 
