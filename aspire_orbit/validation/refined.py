@@ -2,7 +2,7 @@
 
 Poses that are fitted to one map make the half maps agree, right or wrong, up to the last shell
 that the search used. So that agreement counts only once three of four things vouch for the map:
-its start came to rest there, a separate start arrived there too, the half maps agree past that
+its start converged to it, a separate start arrived there too, the half maps agree past that
 shell, and it predicts particles that were held back.
 
 A template picker can put all four into pure noise, and a reference can put them into picks that do
@@ -22,7 +22,7 @@ from aspire_orbit.initial_model.tuning import (
 from aspire_orbit.likelihood.symmetry import Symmetry
 from aspire_orbit.refinement.tuning import MIN_KEPT_FRACTION, MIN_SCATTER, SIGNIFICANT_FSC
 from aspire_orbit.validation import advice
-from aspire_orbit.workflow.result import Result
+from aspire_orbit.workflow.result import ClassResult, Result
 
 _VOTES = 3  # Of the four. False picks alone come to rest, and their starts may agree.
 _FEW_KEPT = 0.5  # If a smaller share of the picks is kept, better picks are advised.
@@ -50,52 +50,64 @@ class Verdict:
         evidence, maps = found.evidence, found.maps
         members = poses.is_particle & (poses.classes == k)
         beyond = maps.fsc_score_past(refined.search_resolution)
-        is_repeated = (evidence.agreement or 0) >= SAME_START
-        # Strong particles hold a wrong map still too. Then the starts end at different ones.
-        reaches_on = (beyond or 0) >= SIGNIFICANT_FSC and (is_repeated or not evidence.has_rival)
-        # Starts on very faint particles are noisy, and may then only agree roughly.
-        is_repeated |= reaches_on and (evidence.agreement or 0) >= DIFFERENT_START
-        # None are held back from a map that was given, and no start had to come to rest.
-        predicts = evidence.held_back_score is None or (evidence.held_back_gain or 0) >= MIN_GAIN
-        is_borne_out = (
-            evidence.held_back_score is None or evidence.held_back_score >= SIGNIFICANT_SCORE
+        is_confirmed = bool(members.any()) and _is_vouched_for(found, beyond)
+        is_given = evidence.held_back_score is None
+        veto = _symmetry_veto(found) or (
+            _bias_veto(refined, k) if is_confirmed or is_given else None
         )
-        # A membrane alone gives all the other evidence, even if the molecule's spins are wrong.
-        is_borne_out &= reaches_on or not maps.is_on_membrane
-        # Symmetry leaves a map little freedom, so wrong ones converge, agree and have a good FSC.
-        is_borne_out &= predicts or not evidence.is_symmetric_start
-        votes = sum((evidence.is_sound, is_repeated, reaches_on, predicts))
-        is_confirmed = is_borne_out and votes >= _VOTES and members.any()
-        veto = _veto(refined, k) if is_confirmed or evidence.held_back_score is None else None
         is_confirmed &= veto is None
         expected, doubts = 0.0, [advice.DARK_PROTEIN] * is_dark
         if is_confirmed:
-            mates = max(
-                1,
-                Symmetry(found.suggested_symmetry or "C1").order // Symmetry(found.symmetry).order,
+            # A symmetry that is not imposed divides the confidence among poses that are as good.
+            mates = (
+                Symmetry(found.suggested_symmetry or "C1").order / Symmetry(found.symmetry).order
             )
-            sureness = min(float(poses.confidence[members].mean()) * mates, 1.0)
+            sureness = min(float(poses.confidence[members].mean()) * max(mates, 1), 1.0)
             expected = _expected_correlation(refined, k, sureness)
-        if (
-            (fit := evidence.symmetry_fit) is not None
-            and fit < advice.SYMMETRY_LOSS
-            and evidence.is_sound
-        ):
-            doubts.append(advice.symmetry_misfit(found.symmetry, fit))
-        if veto:
-            doubts = [veto]
-        elif not (is_confirmed or has_signal):
+        if not (is_confirmed or has_signal or (veto and is_given)):
             doubts = [advice.NO_SIGNAL]
+        elif veto:
+            doubts = [veto]
         elif expected < advice.RELIABLE_CORRELATION:
             if maps.coverage < advice.GAPS:
                 doubts.append(advice.unmeasured(maps.coverage))
             if not is_confirmed or maps.coverage >= advice.GAPS:
                 doubts.append(_shortfall(refined, k, is_confirmed))
         figures = evidence.agreement, evidence.held_back_score, beyond
-        return cls(int(members.sum()), *figures, bool(is_confirmed), expected, doubts)
+        return cls(int(members.sum()), *figures, is_confirmed, expected, doubts)
 
 
-def _veto(refined: Result, k: int) -> str | None:
+def _is_vouched_for(found: ClassResult, fsc_score: float | None) -> bool:
+    """Whether three of the four kinds of evidence hold, and those that this map cannot do
+    without."""
+    evidence, agreement = found.evidence, found.evidence.agreement or 0
+    is_repeated = agreement >= SAME_START
+    # Strong particles can keep a wrong map alive too. Then the starts end at different ones.
+    halves_agree = (fsc_score or 0) >= SIGNIFICANT_FSC and (is_repeated or not evidence.has_rival)
+    # Starts on very faint particles are noisy, and may then only agree roughly.
+    is_repeated |= halves_agree and agreement >= DIFFERENT_START
+    # No particles are held back from a map that was given, and no start had to converge.
+    score, gain = evidence.held_back_score, evidence.held_back_gain
+    predicts = gain is None or gain >= MIN_GAIN
+    return (
+        sum((evidence.is_sound, is_repeated, halves_agree, predicts)) >= _VOTES
+        and (score is None or score >= SIGNIFICANT_SCORE)
+        # A membrane alone gives all the other evidence, even if the molecule's angles are wrong.
+        and (halves_agree or not found.maps.is_on_membrane)
+        # Symmetry leaves a map little freedom, so wrong ones converge, agree and have a good FSC.
+        and (predicts or not evidence.is_symmetric_start)
+    )
+
+
+def _symmetry_veto(found: ClassResult) -> str | None:
+    """The warning for a map that lost much of its signal to the symmetry that the user gave."""
+    fit = found.evidence.symmetry_fit
+    if fit is not None and fit < advice.SYMMETRY_LOSS and found.evidence.is_sound:
+        return advice.symmetry_misfit(found.symmetry, fit)
+    return None
+
+
+def _bias_veto(refined: Result, k: int) -> str | None:
     """The warning for a map that may be no more than the reference or the picker's template."""
     poses, scatter = refined.poses, refined.classes[k].score_scatter
     used, kept = int(poses.is_used.sum()), int(poses.is_particle.sum())
