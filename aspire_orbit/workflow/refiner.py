@@ -43,6 +43,7 @@ class PoseRefiner:
     :param src: The particles that `moments` were made from. ASPIRE's `ImageSource` will do.
     :param reconstructor: The class that makes the first map. Images use the alternating scheme.
     :param symmetry: Cn, Dn, T, O or I. Its axes are found, put where RELION has them, and imposed.
+        By default a group that the particles bear out is imposed, which "C1" forbids.
     :param checkpoint: A file in which progress is kept, and from which the same call resumes.
     :param client: A `dask.distributed.Client` to spread the rounds over.
     :param threads: How many local cores to use. By default all.
