@@ -128,11 +128,12 @@ def continued(start: Start, name: str, model: Model, seed: list[int], parallel_m
 
 def _reason_to_stop(selection: Selection, last: Round) -> str | None:
     best = selection.best
-    has_tried_polyhedra = any(start.model.symmetries[0].order >= 12 for start in selection.starts)
+    is_round = best.sphere_snr > tuning.ROUND_MOLECULE * best.sgd.snr
+    polyhedral = sum(start.model.symmetries[0].name[0] in "TOI" for start in selection.starts)
     if (
         best.subset.cache.expectation.is_flat
-        and best.sphere_snr > tuning.ROUND_MOLECULE * best.sgd.snr
-        and not has_tried_polyhedra
+        and is_round
+        and polyhedral < len(tuning.POLYHEDRAL[0])
     ):
         return None
     # Wrong maps of a round molecule agree too, but they gain little over its spherical average.
@@ -152,7 +153,6 @@ def _run_round(
     basis = subset.cache.expectation.basis
     schedule = Schedule.for_round(basis, round_)
     sphere = spherical_average(subset, basis.at(schedule.first))
-
     sphere_snr = float(sphere.basis.information @ sphere.maps[0] ** 2)
 
     def run(parallel_map: Map, number: int) -> Start:
@@ -190,7 +190,11 @@ def _score(subset: Subset, name: str, result: SGDResult, parallel_map: Map) -> S
 
 def _ranked(starts: tuple[Start, ...], correlations: "_Correlations") -> Selection:
     """The best start, and how the next few stand to it."""
-    ranking = sorted(starts, key=lambda start: (start.is_sound, start.score.gain), reverse=True)
+    close = tuning.CLOSE_GAIN * max(start.score.gain for start in starts)
+    contenders = {start.name for start in starts if start.is_sound and start.score.gain >= close}
+    ranking = sorted(
+        starts, key=lambda start: (start.name in contenders, start.score.gain), reverse=True
+    )
     best, *others = ranking[: tuning.COMPARED_STARTS]
     # A start that fixed the poses early is compared at its own resolution, not at a finer one.
     for other in tuple(others):
@@ -204,7 +208,8 @@ def _ranked(starts: tuple[Start, ...], correlations: "_Correlations") -> Selecti
         default=0.0,
     )
     has_rival = any(
-        other.is_sound and correlations.of(best, other) < tuning.DIFFERENT_START for other in others
+        other.name in contenders and correlations.of(best, other) < tuning.DIFFERENT_START
+        for other in others
     )
     return Selection(starts, best, agreement, has_rival)
 

@@ -138,6 +138,9 @@ CONTRAST_SAMPLE = 128
 """Picks on which a reference is compared with its negative."""
 SAME_START, DIFFERENT_START = 0.85, 0.7
 """Correlations above which two starts found the same map, and below which different ones."""
+CLOSE_GAIN = 0.5
+"""Of the highest gain. A converged start with less neither wins nor counts as a rival: a wrong
+group always converges to something."""
 COMPARED_STARTS = 6
 """The best ones, whose maps are aligned with the winner's."""
 LOWEST_CEILING = 0.75
