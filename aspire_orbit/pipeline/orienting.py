@@ -2,18 +2,16 @@
 
 import warnings
 from functools import cached_property
-from itertools import product
 from typing import Any
 
 import numpy as np
 from aspire.abinitio import Orient3D
 from aspire.source import ImageSource
-from scipy.spatial.transform import Rotation
 
 from aspire_orbit.errors import InputError, OrbitWarning
 from aspire_orbit.pipeline.result import Reconstruction
 from aspire_orbit.pipeline.run import reconstruct
-from aspire_orbit.so3.symmetry import point_group
+from aspire_orbit.so3.symmetry import embedding, point_group
 from aspire_orbit.workflow.result import Poses
 
 
@@ -66,7 +64,13 @@ class OrbitOrient3D(Orient3D):
     def estimate_rotations(self) -> np.ndarray:
         """`(n, 3, 3)` as `Volume.project` takes them: the inverses of `PoseRefiner.rotations`."""
         group = self.src.symmetry_group
-        frame = _frame_between(point_group(str(group)), group.matrices)
+        ours = point_group(str(group))
+        try:
+            frame = embedding(ours, group.matrices)
+        except ValueError as error:
+            raise InputError(
+                "the source's symmetry group is not the one that its name says"
+            ) from error
         self.rotations = (frame @ self._poses.rotations.swapaxes(1, 2)).astype(self.dtype)
         return self.rotations
 
@@ -79,24 +83,3 @@ class OrbitOrient3D(Orient3D):
     def _poses(self) -> Poses:
         assert self.result.refiner
         return self.result.refiner.core.result.poses
-
-
-def _frame_between(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-    """A rotation Q with Q G Qᵀ = H, for two settings of one point group."""
-
-    def fits(frame: np.ndarray) -> bool:
-        traces = np.einsum("aij,bij->ab", frame @ ours @ frame.T, theirs)
-        return bool((traces.max(1) > 2.999).all())
-
-    if fits(np.eye(3)):
-        return np.eye(3)
-    axes, targets = (Rotation.from_matrix(group).as_rotvec() for group in (ours, theirs))
-    axes, targets = (each[np.linalg.norm(each, axis=1) > 0.01] for each in (axes, targets))
-    # Two axes fix a frame. The sense of a half turn's axis is arbitrary, so both are tried.
-    pair = axes[[0, np.linalg.norm(np.cross(axes[0], axes), axis=1).argmax()]]
-    for images in product(np.r_[targets, -targets], repeat=2):
-        if np.allclose(np.inner(images, images), np.inner(pair, pair), atol=1e-2):
-            frame = Rotation.align_vectors(images, pair)[0].as_matrix()
-            if fits(frame):
-                return frame
-    raise InputError("the source's symmetry group is not the one that its name says")

@@ -11,8 +11,7 @@ from aspire.volume import SymmetryGroup
 from micrographs import simulate_images
 
 from aspire_orbit import OrbitOrient3D, OrbitWarning, compare, reconstruct, storage
-from aspire_orbit.pipeline import orienting
-from aspire_orbit.so3.symmetry import point_group
+from aspire_orbit.so3.symmetry import embedding, point_group
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +52,7 @@ def test_noise_gives_a_warning():
 @pytest.mark.parametrize("name", ["C1", "C5", "D2", "D3", "T", "O"])
 def test_symmetry_axes_go_where_aspire_has_them(name):
     ours, theirs = point_group(name), SymmetryGroup.parse(name).matrices
-    frame = orienting._frame_between(ours, theirs)
+    frame = embedding(ours, theirs)
     distances = abs((frame @ ours @ frame.T)[:, None] - theirs).max((2, 3))
     assert distances.min(0).max() < 1e-4
 
