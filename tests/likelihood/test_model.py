@@ -35,7 +35,7 @@ def test_padding_adds_zeros_and_leaves_the_volume_as_it_is(model):
     assert np.count_nonzero(padded.maps) == cut.maps.size
     np.testing.assert_array_equal(padded.maps, model.maps * (padded.maps != 0))
     np.testing.assert_array_equal(model.basis.converted(padded.maps[1], cut.basis), cut.maps[1])
-    coarse, fine = (each.basis.grid.volume_of(each.maps[0]) for each in (cut, padded))
+    coarse, fine = (each.basis.grid_at_limit.volume_of(each.maps[0]) for each in (cut, padded))
     assert np.linalg.norm(fine - coarse) < 1e-4 * np.linalg.norm(coarse)
 
 
