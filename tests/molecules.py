@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from aspire_orbit.abinitio.distribution import OrientationDistribution
 from aspire_orbit.basis.posing import pose_volume
+from aspire_orbit.so3.symmetry import point_group
 from aspire_orbit.source.phantom import phantom
 
 TOMO = {"tilt_range": (-60, 60), "shift": 0.7, "coloured": True}
@@ -20,6 +21,15 @@ def molecule(size=20, seed=0, symmetry=None):
         return volume
     group = Rotation.create_group(symmetry).as_matrix()
     return np.mean([pose_volume(volume, member, np.zeros(3)) for member in group], axis=0)
+
+
+def cage(size=24, group="O"):
+    """A hollow shell of beads, with the group's axes where RELION has them."""
+    directions = np.array([[0.9, 0.35, 0.12], [0.75, 0.6, 0.3], [0.95, 0.1, 0.3]])
+    beads = directions / np.linalg.norm(directions, axis=1)[:, None] * [[0.36], [0.33], [0.27]]
+    points = size * (beads @ point_group(group)).reshape(-1, 3)
+    x, y, z = np.exp(-0.5 * ((np.arange(size) - size // 2 - points.T[..., None]) / size * 28) ** 2)
+    return np.einsum("bz,by,bx->zyx", z, y, x, optimize=True).astype(np.float32)
 
 
 def blob(size=16, centre=(0, 0, 0)):
