@@ -134,7 +134,7 @@ def _reference_free(
     is_flat = subset.cache.expectation.is_flat
     rounds = all_rounds(is_flat, symmetries)[: None if origin.has_signal else 1]
     selection = relaxed_to_subgroups(
-        select_start(subset, [seed], rounds, origin.moment_model), seed
+        select_start(subset, [seed], rounds, origin.moment_model, symmetries), seed
     )
     best, logs = selection.best, tuple(start.log() for start in selection.starts)
     report = replace(report, evidence=(selection.evidence(),), winner=best.name, starts=logs)

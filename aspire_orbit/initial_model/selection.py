@@ -18,7 +18,7 @@ from aspire_orbit.initial_model.tuning import Round
 from aspire_orbit.likelihood.map_basis import MapBasis
 from aspire_orbit.likelihood.maps import aligned_correlation
 from aspire_orbit.likelihood.model import Model
-from aspire_orbit.likelihood.symmetry import Symmetry
+from aspire_orbit.likelihood.symmetry import C1, Symmetry
 from aspire_orbit.workers import Map
 
 logger = logging.getLogger(__name__)
@@ -92,11 +92,16 @@ class Selection:
 
 
 def select_start(
-    subset: Subset, seed: list[int], rounds: Sequence[Round], moments: MomentModel | None = None
+    subset: Subset,
+    seed: list[int],
+    rounds: Sequence[Round],
+    moments: MomentModel | None = None,
+    given: Sequence[Symmetry] = (),
 ) -> Selection:
     """Runs one round of starts after another, until the answer is clear.
 
     A promising map from a symmetric start gets further rounds in its own group, to be found again.
+    One that is not promising only wins if its group is among those `given` by the user.
     """
     starts: tuple[Start, ...] = ()
     waiting, repeats, correlations = [*rounds], tuning.MAX_REPEAT_ROUNDS, _Correlations()
@@ -110,6 +115,9 @@ def select_start(
             repeats -= 1
         if reason or not waiting:
             break
+    allowed = tuple(start for start in starts if start.model.symmetries[0] in (C1, *given))
+    if allowed and not (reason or selection.is_promising):
+        selection = replace(_ranked(allowed, correlations), starts=starts)
     logger.info(
         "The starts stopped because %s. The best is '%s', and the nearest other correlates at %.2f",
         *(reason or "the budget is spent", selection.best.name, selection.agreement),
