@@ -13,9 +13,9 @@ from common import row
 
 from aspire_orbit.basis.ball_grid import BallGrid
 from aspire_orbit.basis.fourier_ball import fourier_ball
-from aspire_orbit.likelihood.kernels import PoseSampler
+from aspire_orbit.likelihood.kernels import PoseSampler, in_vectors
 from aspire_orbit.likelihood.tuning import ANGULAR_STEPS, POSE_SAMPLES
-from aspire_orbit.so3.view_grid import Templates, spin_waves, view_grid
+from aspire_orbit.so3.view_grid import turn_to_views, view_grid
 from aspire_orbit.workers import single_threaded_blas
 
 PARTICLES, SHIFTS, ENERGY = 19, 10, 25  # As in one product of a search on faint ribosomes.
@@ -27,22 +27,20 @@ def main():
     args, rng, grid = parser.parse_args(), np.random.default_rng(0), view_grid(ANGULAR_STEPS)
     layout = BallGrid(fourier_ball(12, 14, 0.7), 40).layout
     signal = rng.standard_normal(layout.count) * np.sqrt(ENERGY / layout.count)
-    templates = Templates.turned(grid, layout, signal)
-    rows = rng.standard_normal((layout.count, PARTICLES * SHIFTS), np.float32)
-    sampler = PoseSampler(spin_waves(grid, layout.ell_max), grid.views)
-    offsets, priors = np.zeros((grid.steps, grid.views), "f"), np.zeros(SHIFTS)
+    rows = rng.standard_normal((PARTICLES, SHIFTS, layout.count), np.float32)
+    sampler = PoseSampler(grid, layout, in_vectors(turn_to_views(grid, layout, signal)))
+    flat, shift_priors = np.zeros((grid.steps, grid.views), "f"), np.zeros(SHIFTS)
     matrix = rng.standard_normal((64 if args.tiny else 2000,) * 2, np.float32)
 
     def search():
-        for series in np.split(templates.spin_series(rows), PARTICLES):
-            sampler.draw(series, offsets, priors, np.empty(POSE_SAMPLES, np.int64))
+        for expansions in rows:
+            sampler.draw(expansions, shift_priors, flat, flat, np.empty(POSE_SAMPLES, np.int64))
 
     trials = PARTICLES * SHIFTS * grid.views
     products = 2 * trials * (layout.sizes[0] + 4 * layout.sizes[1:].sum())
     spins = 2 * trials * (2 * layout.ell_max + 1) * grid.steps // 4
     steps = {
         "a large matrix product": (lambda: matrix @ matrix, 2 * len(matrix) ** 3),
-        "the spin series": (lambda: templates.spin_series(rows), products),
         "the series, the spins and the posterior": (search, products + spins),
     }
     rates = dict.fromkeys(steps, 0.0)

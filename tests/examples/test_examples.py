@@ -134,7 +134,7 @@ def test_the_benchmark_against_relion(tmp_path):
 def test_the_benchmark_of_the_search(tmp_path):
     printed = python(ROOT / "examples/benchmarks/search_rate.py", "--tiny", cwd=tmp_path)
     _, *rows = rows_of(printed)
-    assert len(rows) == 3
+    assert len(rows) == 2
     for _, rate, share in rows:
         assert 0 < float(rate) < 2000  # No core is that fast.
         assert_is_quotient(share, rate, rows[0][1])
