@@ -25,8 +25,8 @@ class Evidence:
     """The share of the map's signal that is left once the symmetry is imposed."""
     reference: int | None = None
     """Which of the user's references the map came from, counted from 0."""
-    is_symmetric_start: bool = False
-    """Whether the map came from a start that had a point group imposed."""
+    needed_symmetry: bool = False
+    """Whether only starts with a point group imposed reached the map."""
     found_symmetry: str | None = None
     """The point group that the held-back particles bear out, if they were asked; C1 for none."""
 

@@ -4,14 +4,12 @@ import logging
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from aspire_orbit.initial_model import tuning
 from aspire_orbit.initial_model.particle_cache import Subset
 from aspire_orbit.initial_model.scoring import Score, held_back_score
 from aspire_orbit.initial_model.selection import Selection, Start, continued, with_best
 from aspire_orbit.initial_model.symmetry_axes import apparent_symmetry, on_symmetry_axes
-from aspire_orbit.likelihood.maps import rotated, shape_snr
+from aspire_orbit.likelihood.maps import rotated
 from aspire_orbit.likelihood.model import Model
 from aspire_orbit.likelihood.symmetry import Symmetry
 from aspire_orbit.so3.symmetry import embedding, maximal_subgroups
@@ -55,27 +53,24 @@ def with_higher_symmetry(subset: Subset, model: Model, k: int, noise: float) -> 
 
     :param noise: The part of the map's `shape_snr` that is noise, which no symmetry holds.
     """
-    basis, x, own, symmetric = model.basis, model.maps[k], model.symmetries[k], model
-    while True:  # Imposing a group averages noise away, which may bring a larger one to light.
-        left = noise * own.order / symmetric.symmetries[k].order
-        signal = np.clip(1 - left / (shape_snr(basis, x) + 1e-9), tuning.LOWEST_CEILING, 1)
-        name = apparent_symmetry(symmetric, k, signal * tuning.TESTED_SYMMETRY_CORRELATION)
-        if name is None or (group := Symmetry(name)).order <= symmetric.symmetries[k].order:
-            break
-        on_axes = on_symmetry_axes(symmetric, k, group)
-        symmetric = model.with_class(k, group.symmetrise(basis.layout, on_axes), group)
-    if symmetric is model:
+    own, found = (
+        model.symmetries[k],
+        apparent_symmetry(model, k, tuning.TESTED_SYMMETRY_CORRELATION, noise),
+    )
+    if found is None or (group := found[0]).order <= own.order:
         return model
+    # Both are scored on the axes. Elsewhere the free map would gain from the grid alone, as each of
+    # its nearly equal views would meet the grid of shifts at another point.
+    on_axes = on_symmetry_axes(model, k, *found)
+    plain = model.with_class(k, on_axes, own)
+    symmetric = model.with_class(k, group.symmetrise(model.basis.layout, on_axes), group)
     with subset.workers.shared() as parallel_map:
-        # The orientation priors belong to the old frame, so neither model has any.
-        plain = model.with_class(k, x, own)
-        scores = [held_back_score(subset, each, parallel_map) for each in (symmetric, plain)]
-    lead = scores[0].lead_over(scores[1])
+        with_group, without = (held_back_score(subset, m, parallel_map) for m in (symmetric, plain))
     logger.info(
         "Held-back picks gain %.2f in %s and %.2f in %s (%.1f standard errors)",
-        *(scores[0].gain, symmetric.symmetries[k].name, scores[1].gain, own.name, lead),
+        *(with_group.gain, group.name, without.gain, own.name, with_group.lead_over(without)),
     )
-    return model if _is_clearly_better(scores[1], scores[0]) else symmetric
+    return model if _is_clearly_better(without, with_group) else symmetric
 
 
 def _is_clearly_better(free: Score, symmetric: Score) -> bool:

@@ -74,6 +74,8 @@ class Selection:
     """The correlation of the best map with the nearest of the starts that began far from it."""
     has_rival: bool
     """Whether another start converged to a different map that the particles bear out too."""
+    is_found_freely: bool = False
+    """Whether a start without symmetry reached the best map."""
 
     @property
     def is_promising(self) -> bool:
@@ -87,7 +89,7 @@ class Selection:
             best.score.gain,
             self.has_rival,
             best.is_sound,
-            is_symmetric_start=best.model.symmetries[0].order > 1,
+            needed_symmetry=not self.is_found_freely,
         )
 
 
@@ -219,7 +221,9 @@ def _ranked(starts: tuple[Start, ...], correlations: "_Correlations") -> Selecti
         other.name in contenders and correlations.of(best, other) < tuning.DIFFERENT_START
         for other in others
     )
-    return Selection(starts, best, agreement, has_rival)
+    free = [start for start in (best, *others) if start.model.symmetries == (C1,)]
+    is_found_freely = any(s is best or correlations.of(best, s) >= tuning.SAME_START for s in free)
+    return Selection(starts, best, agreement, has_rival, is_found_freely)
 
 
 def _gain_at(start: Start, resolution: int) -> float:
@@ -270,4 +274,4 @@ def with_best(selection: Selection, tried: Sequence[Start], best: Start) -> Sele
         if map_agreement(best.model, selection.best.model) >= tuning.SAME_START
         else 0.0
     )
-    return Selection(starts, best, agreement, selection.has_rival)
+    return replace(selection, starts=starts, best=best, agreement=agreement)

@@ -116,11 +116,13 @@ def _step(
     noisiest = 2 / (1 + basis.layout.count / (len(batch) * tuning.MAX_STEP_NOISE))
     size = min(np.clip(tuning.STEP_SIZES[1] * weakness, *tuning.STEP_SIZES), noisiest)
     model = gradient_step(model, sums, size)
+    model = update_pose_priors(model, sums, cache.expectation, tuning.PRIOR_RATE)
     if cache.expectation.is_flat:
         # Images leave more of a map open than tilts do, and their CTF is known and corrected.
         flattened = less_negative(basis, model.maps[0], tuning.NEGATIVE_SHRINKAGE)
-        model = replace(model, maps=model.symmetries[0].symmetrise(basis.layout, flattened)[None])
-    return update_pose_priors(model, sums, cache.expectation, tuning.PRIOR_RATE), sums
+        # This also drops the prior on the views, which would reward piling onto a few of them.
+        model = model.reoriented(model.symmetries[0].symmetrise(basis.layout, flattened)[None])
+    return model, sums
 
 
 def _kept_from_fading(model: Model) -> Model:

@@ -11,7 +11,8 @@ from aspire_orbit.likelihood.maps import centred, rotated, shape_snr, shifted_on
 from aspire_orbit.likelihood.model import Model
 from aspire_orbit.likelihood.priors import rotation_features
 from aspire_orbit.likelihood.symmetry import Symmetry
-from aspire_orbit.so3.symmetry import apparent_group, symmetry_frame
+from aspire_orbit.so3.apparent_symmetry import apparent_group
+from aspire_orbit.so3.symmetry import symmetry_frame
 
 
 def with_symmetries(model: Model, groups: tuple[Symmetry, ...], may_move: bool) -> Model:
@@ -43,14 +44,17 @@ def with_symmetries(model: Model, groups: tuple[Symmetry, ...], may_move: bool) 
     return model
 
 
-def on_symmetry_axes(model: Model, k: int, group: Symmetry) -> np.ndarray:
-    """Map `k` moved to have the group's axes where RELION has them."""
+def on_symmetry_axes(
+    model: Model, k: int, group: Symmetry, frame: np.ndarray | None = None
+) -> np.ndarray:
+    """Map `k` moved to have the group's axes where RELION has them, by this rotation if known."""
     basis, x = model.basis, model.maps[k]
     if group.order == 1 or group == model.symmetries[k]:
         return x
     middle = _centred(model, k)
-    bands = basis.layout.split(whitened_shape(basis, middle))
-    x = rotated(basis, middle, symmetry_frame(bands, group.rotations))
+    if frame is None:
+        frame = symmetry_frame(basis.layout.split(whitened_shape(basis, middle)), group.rotations)
+    x = rotated(basis, middle, frame)
     # The centre of mass of a noisy map is only roughly the centre of its symmetry.
     for _ in range(0 if model.symmetries[k].fixes_centre else tuning.CENTRING_STEPS):
         x = shifted_onto(basis, x, group.symmetrise(basis.layout, x))
@@ -58,12 +62,17 @@ def on_symmetry_axes(model: Model, k: int, group: Symmetry) -> np.ndarray:
 
 
 def apparent_symmetry(
-    model: Model, k: int, threshold: float = tuning.SYMMETRY_CORRELATION
-) -> str | None:
-    """The name of the group under which map `k` correlates with itself above a threshold, if
-    any."""
+    model: Model, k: int, threshold: float = tuning.SYMMETRY_CORRELATION, noise: float = 0.0
+) -> tuple[Symmetry, np.ndarray] | None:
+    """The group that map `k` seems to have, if any, and the rotation for `on_symmetry_axes`.
+
+    :param noise: The part of the map's `shape_snr` that is noise.
+    """
     shape = whitened_shape(model.basis, _centred(model, k))
-    return apparent_group(model.basis.layout.split(shape), threshold)
+    found = apparent_group(
+        model.basis.layout.split(shape), threshold, noise / (shape @ shape + 1e-30)
+    )
+    return found and (Symmetry(found[0]), found[1])
 
 
 def _centred(model: Model, k: int) -> np.ndarray:

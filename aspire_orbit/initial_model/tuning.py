@@ -66,7 +66,7 @@ POLYHEDRAL = ("I", "O", "T", "I", "O", "T"), ("O", "T", "O", "T", "I", "O")
 """Two rounds, since fewer than half of the starts in the right group find the map."""
 AXIAL = ("D2", "D3", "D4", "D5", "D6", "D7"), ("C2", "C3", "C4", "C5", "C6", "C7")
 """One start each. A larger group is found from a subgroup."""
-ROUND_MOLECULE = 0.35
+ROUND_MOLECULE = 0.2
 """The SNR of the particles' spherical average over that of a map's shape. On single images of a
 rounder molecule, free starts agree on wrong maps, so a polyhedral round is always run."""
 MAX_REPEAT_ROUNDS = 3
@@ -215,7 +215,7 @@ NORMALS_SAMPLE, NORMALS_SCORE = 512, 5.0
 """Picks, and standard deviations of a chi-square. A membrane shows in far fewer."""
 SYMMETRY_CORRELATION = 0.85
 """Of a map with itself, under each rotation of a point group that it has."""
-TESTED_SYMMETRY_CORRELATION = 0.8
+TESTED_SYMMETRY_CORRELATION = 0.7
 """The same, once noise is allowed for, for a group that the held-back picks will then judge."""
 SYMMETRY_TOLERANCE = 0.05
 """The share of its held-back gain that a map may lose to a group that it has: its axes are only

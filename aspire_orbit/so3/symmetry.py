@@ -78,8 +78,11 @@ def symmetrise(bands: Bands, group: np.ndarray) -> list[np.ndarray]:
     ]
 
 
-def symmetry_frame(bands: Bands, group: np.ndarray) -> np.ndarray:
-    """The rotation after which `symmetrise` keeps the most of a signal."""
+def symmetry_frame(bands: Bands, group: np.ndarray, starts: np.ndarray | None = None) -> np.ndarray:
+    """The rotation after which `symmetrise` keeps the most of a signal.
+
+    It is looked for near the `(8 m, 3, 3)` `starts`, or else everywhere.
+    """
     # An orthonormal basis of the symmetric functions: band by band, far fewer than all.
     invariants = []
     for projector in mean_wigner_matrices(len(bands) - 1, group):
@@ -92,8 +95,8 @@ def symmetry_frame(bands: Bands, group: np.ndarray) -> np.ndarray:
         return np.sum([np.sum(part**2, axis=(0, 1)) for part in parts], axis=0)
 
     rng = np.random.default_rng(0)
-    rotations = Rotation.random(4000, rng).as_matrix()
-    for spread in 0.15 * 0.6 ** np.arange(8):
+    rotations = Rotation.random(4000, rng).as_matrix() if starts is None else starts
+    for spread in 0.15 * 0.6 ** np.arange(0 if starts is None else 4, 8 if starts is None else 6):
         best = rotations[np.argsort(-np.concatenate([*map(kept_power, np.split(rotations, 8))]))]
         nudges = Rotation.from_rotvec(rng.normal(0, spread, (20, 3)) * (np.arange(20) > 0)[:, None])
         rotations = (nudges.as_matrix()[:, None] @ best[:16]).reshape(-1, 3, 3)
@@ -107,25 +110,3 @@ def self_similarity(bands: Bands) -> float:
     rotations, scores = local_maxima(shaped, shaped, 12)
     turned = Rotation.from_matrix(rotations).magnitude() > np.radians(25)
     return float(scores[turned].max(initial=0) / (sum(np.sum(band**2) for band in shaped) or 1))
-
-
-def apparent_group(bands: Bands, threshold: float) -> str | None:
-    """The name of the rotations under which a signal correlates with itself above a threshold.
-
-    None if there are none, or if they do not make up a point group.
-    """
-    energy = sum(np.sum(band**2) for band in bands[1:]) or 1
-    shaped, members = [0 * bands[0], *bands[1:]], Rotation.identity(1)
-    for count in (4, 16, 100):  # More peaks are only looked for while nearly all belong.
-        rotations, scores = local_maxima(shaped, shaped, count)
-        members = Rotation.identity(1)
-        for rotation in Rotation.from_matrix(rotations)[scores > threshold * energy]:
-            if (members * rotation.inv()).magnitude().min() > np.radians(12):
-                members = Rotation.concatenate([members, rotation])
-        if np.mean(scores > threshold * energy) < 0.7:
-            break
-    if len(members) == 1:
-        return None
-    size, fold = len(members), round(2 * np.pi / np.sort(members.magnitude())[1])
-    special = {(12, 3): "T", (24, 4): "O", (60, 5): "I"}
-    return special.get((size, fold)) or {fold: f"C{fold}", 2 * fold: f"D{fold}"}.get(size)

@@ -95,7 +95,7 @@ def _is_vouched_for(found: ClassResult, fsc_score: float | None) -> bool:
         # A membrane alone gives all the other evidence, even if the molecule's angles are wrong.
         and (halves_agree or not found.maps.is_on_membrane)
         # Symmetry leaves a map little freedom, so wrong ones converge, agree and have a good FSC.
-        and (predicts or not evidence.is_symmetric_start)
+        and (predicts or not evidence.needed_symmetry)
     )
 
 

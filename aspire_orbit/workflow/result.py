@@ -129,4 +129,5 @@ def _suggested_symmetry(model: Model, k: int, evidence: Evidence) -> str | None:
     have."""
     if evidence.found_symmetry:
         return None if evidence.found_symmetry == "C1" else evidence.found_symmetry
-    return apparent_symmetry(model, k) if model.symmetries[k].order == 1 else None
+    found = apparent_symmetry(model, k) if model.symmetries[k].order == 1 else None
+    return found[0].name if found else None

@@ -98,5 +98,5 @@ def test_a_true_group_is_imposed_from_any_frame():
 def test_a_pseudo_symmetry_is_not_imposed():
     subset, model = dimer_of_dimers(0.22)
     model = replace(model, symmetries=(Symmetry("C2"),))
-    assert apparent_symmetry(model, 0, tuning.TESTED_SYMMETRY_CORRELATION) == "D2"
+    assert apparent_symmetry(model, 0, tuning.TESTED_SYMMETRY_CORRELATION)[0].name == "D2"
     assert with_higher_symmetry(subset, model, 0, 0.0) is model

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from molecules import random_rotations
 
-from aspire_orbit.so3.symmetry import apparent_group, point_group, symmetrise
+from aspire_orbit.so3.apparent_symmetry import apparent_group
+from aspire_orbit.so3.symmetry import point_group, symmetrise
 from aspire_orbit.so3.view_grid import (
     BandLayout,
     Templates,
@@ -65,10 +66,10 @@ def test_an_asymmetric_unit_integrates_invariant_functions(name):
         assert abs(np.tensordot(unit.weights, matrices, 1) @ members.mean(0)).max() < 0.03
 
 
-@pytest.mark.parametrize("name", ["C1", "C2", "C5", "D2", "D3", "T", "O"])
+@pytest.mark.parametrize("name", ["C1", "C2", "C5", "D2", "D3", "D7", "T", "O", "I"])
 def test_the_group_of_a_signal_is_named_in_any_frame(name):
     rng = np.random.default_rng(2)
-    bands = symmetrise([rng.normal(size=(2 * b + 1, 6)) for b in range(9)], point_group(name))
+    bands = symmetrise([rng.normal(size=(2 * b + 1, 6)) for b in range(13)], point_group(name))
     turned = rotate_bands([band[..., None] for band in bands], GRID.rotations[[77]])
     found = apparent_group([band[..., 0] for band in turned], 0.85)
-    assert found == (None if name == "C1" else name)
+    assert (found and found[0]) == (None if name == "C1" else name)
