@@ -15,6 +15,7 @@ def prepare_process() -> None:
     # Tasks are spread over threads of our own, and idle BLAS threads would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("RAYON_NUM_THREADS", "1")
+    sys.setswitchinterval(2e-4)  # A thread that leaves a kernel would wait 5 ms for its turn.
     gc.set_threshold(1_000_000)  # Imports make many objects and no garbage.
     atexit.register(gc.freeze)  # Nor is there any worth looking for at the end.
     _keep_freed_memory()

@@ -70,7 +70,7 @@ def second_molecule_fraction(subset: Subset, fit: EMResult, seed: int) -> float 
     model, most = fit.model, tuning.EM_PARTICLES[1] // 2
     rejected = 1 - model.fractions.sum()
     contaminants = rejected * fit.junk.contaminant_fraction
-    quick = tuning.QUICK_ROUND._replace(max_cycles=model.basis.resolution * model.basis.fill)
+    quick = tuning.QUICK_IMAGE_ROUND if fit.cache.expectation.is_flat else tuning.QUICK_ROUND
     is_suspect = rejected >= tuning.MANY_REJECTED or contaminants >= tuning.MANY_CONTAMINANTS
     if is_suspect and (found := _among_rejected(subset, fit, seed, [quick], most)):
         best, different = found.selection.best, tuning.DIFFERENT_START

@@ -186,6 +186,8 @@ SAME_CLASS = 0.95
 """Classes that correlate this well, once their noise is allowed for, are one."""
 QUICK_ROUND = Round(("C1", "C1"), 64, 1200, 0)
 """For the test that suggests `--classes`. It finds a second molecule only if that is strong."""
+QUICK_IMAGE_ROUND = Round(("C1",), 64, 1200, 10.0)
+"""Real images always have enough junk to call for that test, so it gets one start only."""
 QUICK_ITERATIONS = 3
 """A real split of a class gains from the first iterations on."""
 MANY_REJECTED, MANY_CONTAMINANTS = 0.4, 0.12

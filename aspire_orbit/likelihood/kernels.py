@@ -32,7 +32,7 @@ def in_vectors(templates: np.ndarray) -> np.ndarray:
 
 
 class PoseSampler:
-    """Sums the posterior of one particle after another over all poses, and draws samples from it.
+    """Sums particles' posteriors over all poses, and draws samples from them.
 
     :param templates: A map in every view of the grid, `in_vectors`.
     """
@@ -48,25 +48,78 @@ class PoseSampler:
     def draw(
         self,
         expansions: np.ndarray,
+        starts: np.ndarray,
         shift_priors: np.ndarray,
         log_priors: np.ndarray,
         powers: np.ndarray,
-        draws: np.ndarray,
-    ) -> tuple[float, float]:
-        """The log of Σ exp(score) over all shifts and nodes, and the mean score of the draws.
+        samples: int,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For n particles: log Σ exp(score) over shifts and nodes, draws, and their mean score.
 
-        A score is the product of a shift's row of `expansions` with the template, plus the shift's
-        and the node's log prior, less the node's power. The last two broadcast to `(spins, views)`.
-        `draws` is filled with evenly spaced draws, each `shift * nodes + node`.
+        Particle i has the rows from `starts[i]` to `starts[i + 1]`, one for each of its shifts. A
+        score is a row of `expansions` times the template, plus the row's and the node's log prior,
+        less the node's power. `log_priors` is `(n or 1, spins, views)`, and `powers` is
+        `(n, spins or 1, views)`. The `(n, samples)` draws are evenly spaced in the posterior, and
+        each is `shift * nodes + node`.
         """
-        np.subtract(log_priors, powers, out=self._constants[:, : self._views])
-        tops, masses = np.empty((2, len(expansions) * self._constants.shape[1]), np.float32)
+        n, width = len(starts) - 1, self._constants.shape[1]
+        results, draws = np.empty((2, n)), np.empty((n, samples), np.int64)
+        buffers = np.empty((2, int(np.diff(starts).max()) * width), np.float32)
+        given = (np.ascontiguousarray(each, np.float32) for each in (log_priors, powers))
         work = self._templates, self._sizes, self._waves, self._constants.ravel(), self._series
-        best = _masses(expansions, shift_priors, *work, self._scores, tops, masses)
-        total, score = _draw(
-            expansions, shift_priors, *work, self._scores, masses, self._views, draws
+        _draw_all(
+            expansions, starts, shift_priors, *given, *work, self._scores, buffers, results, draws
         )
-        return best + math.log(total + 1e-300), score
+        return results[0], draws, results[1]
+
+
+@kernel
+def _draw_all(
+    expansions: np.ndarray,
+    starts: np.ndarray,
+    shift_priors: np.ndarray,
+    log_priors: np.ndarray,
+    powers: np.ndarray,
+    templates: np.ndarray,
+    sizes: np.ndarray,
+    waves: np.ndarray,
+    constants: np.ndarray,
+    series: np.ndarray,
+    scores: np.ndarray,
+    buffers: np.ndarray,
+    results: np.ndarray,
+    draws: np.ndarray,
+) -> None:
+    """One call for many particles, so that threads seldom wait for Python's lock."""
+    width, views = len(templates) * LANES, powers.shape[2]
+    for i in range(len(draws)):
+        for spin in range(len(waves)):
+            prior, power = log_priors[i % len(log_priors), spin], powers[i, spin % powers.shape[1]]
+            out = constants[spin * width :]
+            for view in range(views):
+                out[view] = prior[view] - power[view]
+        rows, priors = (
+            expansions[starts[i] : starts[i + 1]],
+            shift_priors[starts[i] : starts[i + 1]],
+        )
+        tops, masses = buffers[0, : len(rows) * width], buffers[1, : len(rows) * width]
+        best = _masses(
+            rows, priors, templates, sizes, waves, constants, series, scores, tops, masses
+        )
+        total, results[1, i] = _draw(
+            rows,
+            priors,
+            templates,
+            sizes,
+            waves,
+            constants,
+            series,
+            scores,
+            masses,
+            views,
+            draws[i],
+        )
+        results[0, i] = best + math.log(total + 1e-300)
 
 
 @kernel

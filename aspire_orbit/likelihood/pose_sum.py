@@ -196,14 +196,16 @@ class GridProjector(ABC):
             expansions[rows] = expanded.T
             for k, grid in enumerate(self.grids):
                 sampler = PoseSampler(grid, self._layout, self.templates(k))
-                for i in part:
-                    own, prior = (
-                        slice(starts[i], starts[i + 1]),
-                        log_priors[k][i % len(log_priors[k])],
-                    )
-                    log_likelihoods[i, k], scores[i, k] = sampler.draw(
-                        expansions[own], shift_priors[own], prior, powers[k][i], draws[i, k]
-                    )
+                own = slice(part.start, part.stop)
+                prior = log_priors[k][own] if len(log_priors[k]) > 1 else log_priors[k]
+                log_likelihoods[own, k], draws[own, k], scores[own, k] = sampler.draw(
+                    expansions,
+                    starts[part.start : part.stop + 1],
+                    shift_priors,
+                    prior,
+                    powers[k][own],
+                    tuning.POSE_SAMPLES,
+                )
 
         list(self._parallel_map(sample_part, _parts(starts)))
         slots, nodes = np.divmod(draws, [[len(grid.weights)] for grid in self.grids])

@@ -67,7 +67,7 @@ DECISIVE_LOG_ODDS = 12.0
 """Against junk. A particle that has them after the first pass tries no further shifts."""
 NEGLIGIBLE_LOG_ODDS = 14.0
 """An in-plane angle whose best view is this far below the best pose is left out of the sum."""
-ROWS_PER_PRODUCT = 192
+ROWS_PER_PRODUCT = 320
 """Shifted copies of particles in one matrix product. Fewer waste BLAS, and more leave the cache."""
 
 # Priors

@@ -70,7 +70,12 @@ class GlobalSearch:
     empty_pick_penalty: float
 
     def aligner(self, model: Model, priors: ParticlePriors) -> Aligner:
-        sampling = Sampling.suited_to(model.basis, tuning.GLOBAL_SEARCH_SHIFTS, priors)
+        shifts = (
+            tuning.GLOBAL_SEARCH_SHIFTS_2D
+            if self.expectation.is_flat
+            else tuning.GLOBAL_SEARCH_SHIFTS
+        )
+        sampling = Sampling.suited_to(model.basis, shifts, priors)
         projector = self.expectation.projector(model, sampling)
 
         def align(particles: Particles) -> PoseCandidates:

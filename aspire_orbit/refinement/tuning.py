@@ -23,8 +23,8 @@ MAX_CYCLES = 20
 
 # Each particle's candidate poses
 
-GLOBAL_SEARCH_SHIFTS = 64
-"""The most that a particle tries. This is its last global search, so it is the widest."""
+GLOBAL_SEARCH_SHIFTS, GLOBAL_SEARCH_SHIFTS_2D = 64, 32
+"""The most that a 3-D particle and an image try. This last global search is the widest."""
 CANDIDATES = 3
 """Kept for each particle and class."""
 MIN_PROBABILITY = 0.04

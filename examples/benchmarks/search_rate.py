@@ -33,8 +33,9 @@ def main():
     matrix = rng.standard_normal((64 if args.tiny else 2000,) * 2, np.float32)
 
     def search():
-        for expansions in rows:
-            sampler.draw(expansions, shift_priors, flat, flat, np.empty(POSE_SAMPLES, np.int64))
+        starts, priors = np.arange(PARTICLES + 1) * SHIFTS, np.tile(shift_priors, PARTICLES)
+        powers = np.zeros((PARTICLES, 1, grid.views))
+        sampler.draw(np.concatenate(rows), starts, priors, flat[None], powers, POSE_SAMPLES)
 
     trials = PARTICLES * SHIFTS * grid.views
     products = 2 * trials * (layout.sizes[0] + 4 * layout.sizes[1:].sum())

@@ -23,9 +23,9 @@ def test_the_draws_follow_the_posterior(spread, steps, sizes, shifts):
     series = Templates(layout, turned).spin_series(expansions.T)
     matches = spin_waves(grid, layout.ell_max) @ series
     scores = (matches + log_priors - powers + shift_priors[:, None, None]).astype(float)
-    draws = np.empty(POSE_SAMPLES, np.int64)
-    evidence, mean = PoseSampler(grid, layout, in_vectors(turned)).draw(
-        expansions, shift_priors, log_priors, powers, draws
+    sampler, starts = PoseSampler(grid, layout, in_vectors(turned)), np.array([0, len(expansions)])
+    (evidence,), (draws,), (mean,) = sampler.draw(
+        expansions, starts, shift_priors, log_priors[None], powers[None], POSE_SAMPLES
     )
     assert evidence == pytest.approx(logsumexp(scores), abs=0.002)
     assert mean == pytest.approx(scores.ravel()[draws].mean(), abs=0.001)
