@@ -1,7 +1,7 @@
 """Plain EM on the subset, which also learns the junk class and the scale corrections."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -67,6 +67,10 @@ def run_em(
         subset.progress(len(found.positions))
         model = wiener_solution(model, found.sums, references)
         model = update_pose_priors(model, found.sums, cache.expectation)
+        if cache.expectation.is_flat and references is None:
+            # Under a prior on the views, a symmetry that is not imposed ends as a smeared map.
+            is_free = np.array([[symmetry.order == 1] for symmetry in model.symmetries])
+            model = replace(model, rotation_means=model.rotation_means * ~is_free)
         cache = cache.with_priors(scales=_scale_corrections(cache, before, found))
         junk = _junk_class(cache, before, found)
         rescaling = max(map(partial(_power_change, basis), before.maps, model.maps))

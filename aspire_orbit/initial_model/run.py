@@ -108,7 +108,7 @@ def find_initial_model(
     if not report.uses_normals:
         subset = replace(subset, cache=subset.cache.with_priors(normals=None))
     if isinstance(origin, ReferenceFree):
-        state = _reference_free(subset, origin, report, symmetries, seed, classes == 1)
+        state = _reference_free(subset, origin, report, symmetries, seed)
     else:
         state = _from_given_maps(subset, origin, report)
     if state.report.evidence[0].is_sound:
@@ -128,7 +128,6 @@ def _reference_free(
     report: SearchReport,
     symmetries: tuple[Symmetry, ...],
     seed: int,
-    is_only_class: bool,
 ) -> SearchState:
     """The best of the starts, after EM."""
     is_flat = subset.cache.expectation.is_flat
@@ -141,8 +140,8 @@ def _reference_free(
     subset, model = best.subset, best.model
     if not best.is_sound:
         return SearchState(subset, run_em(subset, model, max_iterations=1), report, origin)
-    if is_flat and is_only_class and not symmetries:
-        # No test of hands or classes needs the map free, and symmetry makes all that follows cheap.
+    if is_flat and not symmetries:
+        # Images have no hand to test first, and symmetry makes all that follows cheap.
         model = with_higher_symmetry(subset, model, 0, best.sgd.noise)
     fit = run_em(subset, model)
     state = SearchState(subset, fit, report.with_iterations(fit.iterations), origin)

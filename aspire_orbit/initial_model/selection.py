@@ -79,7 +79,9 @@ class Selection:
 
     @property
     def is_promising(self) -> bool:
-        return self.best.is_sound and self.best.score.gain >= tuning.MIN_GAIN
+        is_free = self.best.model.symmetries == (C1,)
+        needed = tuning.MIN_GAIN if is_free else tuning.MIN_SYMMETRIC_GAIN
+        return self.best.is_sound and self.best.score.gain >= needed
 
     def evidence(self) -> Evidence:
         best = self.best
@@ -151,7 +153,11 @@ def _reason_to_stop(selection: Selection, last: Round) -> str | None:
     if is_believable and selection.agreement >= tuning.SAME_START:
         return "two starts found the same map"
     is_free = best.model.symmetries[0].order == 1 and len(selection.starts) > len(last.groups)
-    if is_believable and is_free and not selection.has_rival:
+    # Among images of several molecules, a lone map of one of them is often smeared by the rest.
+    is_alone = (
+        best.score.fraction >= tuning.MAIN_FRACTION or not best.subset.cache.expectation.is_flat
+    )
+    if is_believable and is_free and is_alone and not selection.has_rival:
         return "one start found a map, and no other found a different one"
     return None
 

@@ -138,6 +138,8 @@ CONTRAST_SAMPLE = 128
 """Picks on which a reference is compared with its negative."""
 SAME_START, DIFFERENT_START = 0.85, 0.7
 """Correlations above which two starts found the same map, and below which different ones."""
+MAIN_FRACTION = 0.6
+"""Of the images, which a map that no other start has found must explain, for the starts to end."""
 CLOSE_GAIN = 0.5
 """Of the highest gain. A converged start with less neither wins nor counts as a rival: a wrong
 group always converges to something."""
@@ -150,6 +152,9 @@ SIGNIFICANT_SCORE = 2.5
 MIN_GAIN = 1.2
 """The log-likelihood that it must add to each. The best average of unrelated clumps adds 0.4 to
 0.8, and molecules that can just be found from a thousand picks add 2."""
+MIN_SYMMETRIC_GAIN = 0.8
+"""The same for a map with a point group, which has less freedom to fit clumps. Wrong maps of real
+apoferritin add 0.1 to 0.55, and the right one 1.1 to 2."""
 STRONG_SNR = 60.0
 """Particles this strong can keep a wrong reference alive, so reference-free starts must check."""
 SAME_PICKS = 1.2

@@ -16,6 +16,7 @@ import numpy as np
 from aspire_orbit.initial_model.tuning import (
     DIFFERENT_START,
     MIN_GAIN,
+    MIN_SYMMETRIC_GAIN,
     SAME_START,
     SIGNIFICANT_SCORE,
 )
@@ -95,7 +96,7 @@ def _is_vouched_for(found: ClassResult, fsc_score: float | None) -> bool:
         # A membrane alone gives all the other evidence, even if the molecule's angles are wrong.
         and (halves_agree or not found.maps.is_on_membrane)
         # Symmetry leaves a map little freedom, so wrong ones converge, agree and have a good FSC.
-        and (predicts or not evidence.needed_symmetry)
+        and ((gain or 0) >= MIN_SYMMETRIC_GAIN or not evidence.needed_symmetry)
     )
 
 
