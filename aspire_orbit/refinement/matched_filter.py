@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from aspire_orbit.basis.lattice import Lattice
 from aspire_orbit.basis.posing import pose_volume, shift_volumes
+from aspire_orbit.likelihood.maps import shape_snr
 from aspire_orbit.refinement import tuning
 from aspire_orbit.refinement.half_maps import ClassMaps
 from aspire_orbit.refinement.local_search import PoseOptimiser
@@ -31,6 +32,8 @@ def score_scatter(refinement: Refinement, refined: RefinedModel, k: int) -> floa
     shows orientations that were fitted to noise round a real blob. The smaller scatter counts.
     It is None if the scores are higher than any peak of noise, or if there are too few particles.
     """
+    if shape_snr(refined.model.basis, refined.model.maps[k]) > 1.5 * tuning.HIGHEST_NOISE_PEAK**2:
+        return None  # The search's shells alone say so, with a margin for the map's own noise.
     scatter, scores = None, np.zeros((3, 0))
     for more in _scores(refinement, refined, k):
         scores = np.hstack([scores, more])
