@@ -7,9 +7,10 @@ from aspire_orbit.errors import InputError, OrbitWarning
 from aspire_orbit.version import __version__
 
 if TYPE_CHECKING:
+    from aspire_orbit.abinitio.alternating_reconstructor import AlternatingReconstructor
     from aspire_orbit.abinitio.distribution import OrientationDistribution
+    from aspire_orbit.abinitio.reconstructor import Reconstructor
     from aspire_orbit.abinitio.reconstructors import (
-        AlternatingReconstructor,
         BispectrumReconstructor,
         FrequencyMarchingReconstructor,
         MomentFitReconstructor,
@@ -36,6 +37,7 @@ __all__ = [
     "OrbitWarning",
     "OrientationDistribution",
     "PoseRefiner",
+    "Reconstructor",
     "SecondMomentSource",
     "SteerableFBBasis3D",
     "SubtomogramSource",
@@ -48,7 +50,7 @@ __all__ = [
 
 # Loaded on first use, so that `aspire-orbit --help` answers at once.
 _MODULES = {
-    "AlternatingReconstructor": "abinitio.reconstructors",
+    "AlternatingReconstructor": "abinitio.alternating_reconstructor",
     "ArrayVolumeSource": "source.arrays",
     "BispectrumReconstructor": "abinitio.reconstructors",
     "FrequencyMarchingReconstructor": "abinitio.reconstructors",
@@ -56,6 +58,7 @@ _MODULES = {
     "OrbitOrient3D": "pipeline.orienting",
     "OrientationDistribution": "abinitio.distribution",
     "PoseRefiner": "workflow.refiner",
+    "Reconstructor": "abinitio.reconstructor",
     "SecondMomentSource": "moments.source",
     "SteerableFBBasis3D": "basis.steerable",
     "SubtomogramSource": "source.files",
