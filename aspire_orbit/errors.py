@@ -14,6 +14,6 @@ class OrbitWarning(UserWarning):
 def check_type(
     name: str, value: object, types: type | UnionType | tuple[type, ...], description: str
 ) -> None:
-    """Refuses the argument `name` unless it is one of `types`, which `description` puts in words."""
+    """Refuses the argument `name` unless it is one of `types`, as `description` says."""
     if not isinstance(value, types):
         raise InputError(f"`{name}` must be {description}, not {type(value).__name__}")

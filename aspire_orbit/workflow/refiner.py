@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from aspire_orbit.abinitio.alternating_reconstructor import AlternatingReconstructor
 from aspire_orbit.abinitio.image_method import method_for
 from aspire_orbit.abinitio.reconstructors import (
-    AlternatingReconstructor,
     MomentFitReconstructor,
     Reconstructor,
 )
