@@ -60,6 +60,11 @@ class FourierBessel:
     def signature(self) -> tuple[int, int, int, str, float]:
         return self.size, self.ell_max, self.shells, self.dtype.name, self.diameter
 
+    def has_functions_of(self, other: "FourierBessel") -> bool:
+        """Whether coefficients mean the same in both, whatever their precision."""
+        same_ball = (self.size, self.diameter) == (other.size, other.diameter)
+        return same_ball and np.array_equal(self.k_max, other.k_max)
+
     @cached_property
     def octants(self) -> OctantTransform:
         radius = self.diameter / 2 * self.crop.scale

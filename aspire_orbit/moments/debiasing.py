@@ -29,6 +29,7 @@ class Moments:
 
     @property
     def n(self) -> int:
+        """Finite even for exact moments: see `Record.is_exact`."""
         return int(self.record.sums.counts[self.halves].sum())
 
     @property
@@ -37,6 +38,11 @@ class Moments:
         return abs(self.measurement.intensity.spread) if self.measurement else 1.0
 
     def half(self, index: int) -> Self:
+        if not self.record.has_half_sets:
+            raise InputError(
+                "exact moments, and those from `from_moments`, have no half sets, and so no half "
+                "maps or FSC: give them to a reconstructor, such as FrequencyMarchingReconstructor"
+            )
         half = copy.copy(self)
         half.halves = [index]
         return half
@@ -100,6 +106,8 @@ class Moments:
         return ImageEstimates.of(self.at_waves(), self.basis, ell_max or self.basis.ell_max)
 
     def _transfer_and_noise(self) -> tuple[np.ndarray | None, np.ndarray]:
+        if self.record.noise_covariance is not None:
+            return None, self.record.noise_covariance
         if self.measurement is None:
             return None, self.record.estimated_noise_variance() * np.eye(self.basis.count)
         with _building:

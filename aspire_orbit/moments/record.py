@@ -18,6 +18,7 @@ from aspire_orbit.observation.measurement import Measurement
 
 _KIND = "aspire-orbit moments"
 _BOX_VERSION, _IMAGE_VERSION = 1, 2  # Earlier releases can still read the moments of boxes.
+_GIVEN_VERSION = 3  # With a noise covariance or no half sets, which they would misread.
 _PREFIX = "measurement_"
 _MOST_HARMONICS = 32**2  # A damaged file must not make us build a huge basis.
 
@@ -40,6 +41,12 @@ class Record:
     total_rows: int
     is_of_images: bool = False
     """Then the sums are of `ImageRows`, not of coefficients."""
+    noise_covariance: np.ndarray | None = None
+    """`(count, count)` as given by the user. Then `noise_variance` is the mean of its diagonal."""
+    has_half_sets: bool = True
+    """False for moments that were given, not added up. Their sums are all in half set 0."""
+    is_exact: bool = False
+    """Population moments. Their count is nominal, so that weights and priors stay finite."""
 
     def estimated_noise_variance(self) -> float:
         """As measured or given, or else the variance of band 0, which no rotation moves."""
@@ -53,7 +60,10 @@ class Record:
         """Whether the two half sets have more in common than chance gives."""
         counts = self.sums.counts
         first, second = self.sums.first / counts.clip(1)[:, None]
-        products = first * second * np.sqrt(counts.prod()) / (self.sums.variances().clip(0) + 1e-30)
+        variances = self.sums.variances().clip(0) + 1e-30
+        products = first * second * np.sqrt(counts.prod()) / variances
+        if not self.has_half_sets:  # Then the mean is held against its standard error.
+            products = (counts[0] * first**2 / variances - 1) / np.sqrt(2)
         # Uniform rotations leave only band 0 in the mean, so it is also tested alone.
         sphere = products[: self.basis.k_max[0]]
         if self.is_of_images:
@@ -84,7 +94,7 @@ class Record:
 
 
 def save_record(path: str | PathLike[str], record: Record, overwrite: bool) -> None:
-    """Writes a moments file: version 1 for boxes, and 2 for single images."""
+    """Writes a moments file: version 1 for boxes, 2 for single images, 3 for what was given."""
     storage.refuse_existing([Path(path)], overwrite)
     basis = record.basis
     arrays: dict[str, Any] = record.sums.to_arrays() | {
@@ -102,12 +112,17 @@ def save_record(path: str | PathLike[str], record: Record, overwrite: bool) -> N
     if record.is_of_images:
         arrays["waves"] = ImageRows(basis).waves
     version = _IMAGE_VERSION if record.is_of_images else _BOX_VERSION
+    if record.noise_covariance is not None:
+        version, arrays["noise_covariance"] = _GIVEN_VERSION, record.noise_covariance
+    if not record.has_half_sets:
+        version = _GIVEN_VERSION
+        arrays |= {"has_half_sets": False, "is_exact": record.is_exact}
     storage.save_arrays(path, _KIND, version, arrays)
 
 
 def load_record(path: str | PathLike[str]) -> Record:
     """Reads a moments file of any version, and refuses one whose parts do not fit together."""
-    arrays = storage.load_arrays(path, _KIND, _IMAGE_VERSION)
+    arrays = storage.load_arrays(path, _KIND, _GIVEN_VERSION)
     try:
         size, ell_max, shells = arrays["basis"].tolist()
         sums, is_of_images = Sums.from_arrays(arrays), "waves" in arrays
@@ -123,6 +138,11 @@ def load_record(path: str | PathLike[str]) -> Record:
             raise ValueError("its sums do not fit its basis")
         if not all(np.isfinite(part).all() for part in (sums.first, sums.second, sums.third)):
             raise ValueError("its sums are not finite")
+        covariance = arrays.get("noise_covariance")
+        if covariance is not None and (
+            covariance.shape != (width, width) or not np.isfinite(covariance).all()
+        ):
+            raise ValueError("its noise covariance does not fit its basis")
         measured = {k.removeprefix(_PREFIX): v for k, v in arrays.items() if k.startswith(_PREFIX)}
         noise, pixel = (float(arrays[name]) for name in ("noise_variance", "pixel_size"))
         return Record(
@@ -135,6 +155,9 @@ def load_record(path: str | PathLike[str]) -> Record:
             arrays["ranges"].reshape(-1, 2),
             int(arrays["total_rows"]),
             is_of_images,
+            covariance,
+            bool(arrays.get("has_half_sets", True)),
+            bool(arrays.get("is_exact", False)),
         )
     except (ValueError, TypeError, KeyError, IndexError) as error:
         raise InputError(f"{path}: the moments file is damaged ({error}). Make it again.") from None
@@ -145,6 +168,11 @@ def merge_records(named: Iterable[tuple[str, Record]]) -> Record:
     total: Record | None = None
     covered: list[tuple[int, int, str]] = []
     for name, record in named:
+        if not record.has_half_sets:
+            raise InputError(
+                f"{name} holds exact or given moments, and only shards of one particle list can "
+                "be merged. Average the arrays, and give them to from_moments."
+            )
         if total is None:
             total = replace(record, sums=copy.deepcopy(record.sums))
         elif difference := _difference(total, record):

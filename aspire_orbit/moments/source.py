@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import copy
+import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
+from numbers import Integral, Real
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from aspire_orbit.basis.aspire_types import as_coef
+from aspire_orbit.basis.aspire_types import as_coef, fourier_bessel_of, is_coef, real_array
 from aspire_orbit.basis.crop import Crop
 from aspire_orbit.basis.fourier_bessel import FourierBessel
 from aspire_orbit.checkpoint import Checkpoint, digest
-from aspire_orbit.errors import InputError, OrbitWarning
+from aspire_orbit.errors import InputError, OrbitWarning, check_type
 from aspire_orbit.moments.accumulate import accumulate
 from aspire_orbit.moments.debiasing import Moments
+from aspire_orbit.moments.given import coefficient_record, exact_record, given_record
 from aspire_orbit.moments.image_rows import ImageRows
 from aspire_orbit.moments.record import Record, load_record, merge_records, save_record
-from aspire_orbit.moments.sums import Sums
 from aspire_orbit.observation.image_noise import survey_images
 from aspire_orbit.observation.survey import survey
 from aspire_orbit.source.base import VolumeSource
@@ -30,14 +33,16 @@ from aspire_orbit.source.simulation import VolumeSimulation
 from aspire_orbit.workers import Workers, single_threaded_blas
 
 if TYPE_CHECKING:
-    from aspire.basis import Coef
+    from aspire.basis import Coef, FBBasis3D
     from aspire.source import ImageSource
+    from aspire.utils import Rotation
 
     from aspire_orbit.basis.steerable import SteerableFBBasis3D
 
 # At the most coefficients, the second moments of the two half sets take 1 GB.
 MAX_ELL, MAX_SHELLS, MAX_COEFFICIENTS = 24, 32, 8000
 _SURVEY_WAVES = 22  # Cycles a box that the survey sees at least, so that there are shells of noise.
+_FLAG = Integral, np.bool_
 
 
 class SecondMomentSource:
@@ -61,7 +66,7 @@ class SecondMomentSource:
     def __init__(
         self,
         src: VolumeSource | ImageSource,
-        basis: SteerableFBBasis3D | FourierBessel,
+        basis: FBBasis3D | FourierBessel,
         noise_variance: float | None = None,
         *,
         tilt_range: tuple[float, float] | None = None,
@@ -74,6 +79,15 @@ class SecondMomentSource:
         progress: bool = False,
     ) -> None:
         core, src = _checked(basis, noise_variance), as_source(src)
+        if tilt_range is not None:
+            _check_pair("tilt_range", tilt_range, Real, "two angles in degrees")
+        _check_pair("shard", shard, Integral, "two whole numbers, (i, count)")
+        for name, flag in (("invert", invert), ("bispectrum", bispectrum), ("progress", progress)):
+            check_type(name, flag, _FLAG, "True or False")
+        check_type("checkpoint", checkpoint, str | PathLike | None, "a path")
+        check_type("threads", threads, Integral | None, "a whole number")
+        if client is not None and not hasattr(client, "submit"):
+            raise InputError(f"`client` must be a dask Client, not {type(client).__name__}")
         if core.size != src.L:
             raise InputError(f"the basis is for boxes of side {core.size}, not {src.L}")
         if not 1 <= shard[0] <= shard[1]:
@@ -120,36 +134,75 @@ class SecondMomentSource:
 
     @classmethod
     def from_coef(
-        cls, coef: Coef, noise_variance: float | None = None, *, bispectrum: bool = False
+        cls,
+        coef: Coef,
+        noise_variance: float | None = None,
+        *,
+        noise_covariance: np.ndarray | None = None,
+        bispectrum: bool = False,
     ) -> Self:
         """From a stack of noisy, rotated coefficients: the paper's setting.
 
         :param noise_variance: Of a coefficient. By default that of band 0, which no rotation moves.
+        :param noise_covariance: `(count, count)`, in its place, for noise that is not white.
         """
-        basis = _checked(coef.basis, noise_variance)
-        stack = coef.asnumpy().reshape(-1, basis.count)
-        if not np.isfinite(stack).all():
-            raise InputError("the coefficients hold NaN or infinite values")
-        n = len(stack)
-        sums = Sums.of(stack, np.arange(n) % 2, basis, bispectrum)
-        record = Record(
-            basis, sums, None, noise_variance, coef.pixel_size, "", np.array([[0, n]]), n
-        )
-        return cls._of(record)
+        basis, stack = _stack_of(coef, noise_variance)
+        check_type("bispectrum", bispectrum, _FLAG, "True or False")
+        record = coefficient_record(basis, stack, noise_variance, noise_covariance, bispectrum)
+        return cls._of(replace(record, pixel_size=coef.pixel_size))
+
+    @classmethod
+    def exact(cls, coef: Coef, distribution: Sequence[np.ndarray] | Rotation | np.ndarray) -> Self:
+        """The population moments of one map, with its bispectrum: no noise, and `n` is infinite.
+
+        :param distribution: An `OrientationDistribution`, or equally likely rotations (ASPIRE's,
+            SciPy's or matrices). The second moment depends on its bands up to twice the basis's
+            `ell_max`. Those that it lacks are taken as zero.
+        """
+        basis, stack = _stack_of(coef, None)
+        if len(stack) != 1:
+            raise InputError(f"`coef` must hold one map, not a stack of {len(stack)}")
+        record = exact_record(basis, stack[0], distribution)
+        return cls._of(replace(record, pixel_size=coef.pixel_size))
+
+    @classmethod
+    def from_moments(
+        cls,
+        first: Coef | np.ndarray,
+        second: np.ndarray,
+        basis: FBBasis3D,
+        *,
+        n: float,
+        noise_variance: float | None = None,
+        noise_covariance: np.ndarray | None = None,
+    ) -> Self:
+        """From moments of 3-D coefficients, as `first_moment` and `second_moment` give them.
+
+        :param second: `(count, count)`, with the noise's part already subtracted.
+        :param n: The number of particles behind them, or `math.inf`.
+        :param noise_variance: Of a coefficient of one particle. It is not subtracted again: it
+            weights the equations. By default the particles are taken to be free of noise.
+        :param noise_covariance: `(count, count)`, in its place, for noise that is not white.
+        """
+        core = _checked(basis, noise_variance)
+        if is_coef(first) and not core.has_functions_of(fourier_bessel_of(first, "first")):
+            raise InputError("`first` is in another basis than `basis`")
+        record = given_record(core, first, second, n, noise_variance, noise_covariance)
+        return cls._of(replace(record, pixel_size=getattr(first, "pixel_size", None)))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
+        check_type("path", path, str | PathLike, "a path")
         return cls._of(load_record(path))
 
     @classmethod
     def merge(cls, parts: Iterable[SecondMomentSource | str | PathLike[str]]) -> Self:
         """The moments of shards, or of their files, together. Missing shards give a warning."""
-        named = (
-            (f"shard {number}", part.core.record)
-            if isinstance(part, SecondMomentSource)
-            else (str(part), load_record(part))
-            for number, part in enumerate(parts, 1)
-        )
+        description = "a list of SecondMomentSources or of paths"
+        check_type("parts", parts, Iterable, description)
+        if isinstance(parts, str):
+            raise InputError(f"`parts` must be {description}, not one path")
+        named = (_named_record(part, number) for number, part in enumerate(parts, 1))
         record = merge_records(named)
         if missing := record.describe_missing():
             warnings.warn(missing, OrbitWarning, stacklevel=2)
@@ -157,12 +210,15 @@ class SecondMomentSource:
 
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
         """Write a versioned `.npz` file."""
+        check_type("path", path, str | PathLike, "a path")
+        check_type("overwrite", overwrite, _FLAG, "True or False")
         save_record(path, self.core.record, overwrite)
 
     def half(self, index: int) -> Self:
         """The moments of half set 0 or 1 alone."""
+        check_type("index", index, Integral, "0 or 1")
         if index not in (0, 1):
-            raise ValueError(f"the half sets are 0 and 1, not {index}")
+            raise InputError(f"the half sets are 0 and 1, not {index}")
         half = copy.copy(self)
         half.core = self.core.half(index)
         return half
@@ -175,9 +231,14 @@ class SecondMomentSource:
         return SteerableFBBasis3D(size, ell_max, shells, dtype, diameter=diameter)
 
     @property
-    def n(self) -> int:
-        """The number of boxes that were added up."""
-        return self.core.n
+    def n(self) -> Any:
+        """The number of boxes that were added up: an `int`, or `math.inf` for exact moments."""
+        return math.inf if self.core.record.is_exact else self.core.n
+
+    @property
+    def has_half_sets(self) -> bool:
+        """Whether `half` works: not after `exact` or `from_moments`."""
+        return self.core.record.has_half_sets
 
     @property
     def noise_variance(self) -> float:
@@ -208,6 +269,23 @@ class SecondMomentSource:
         present = self.core.basis.present.ravel()
         return self.core.estimates().second[np.ix_(present, present)] * self.core.unit**2
 
+    def __repr__(self) -> str:
+        record, basis = self.core.record, self.core.basis
+        kind = "images" if record.is_of_images else "boxes" if record.measurement else "particles"
+        parts = [
+            "exact" if record.is_exact else f"{self.n} {kind}",
+            f"box {basis.size}, ell_max {basis.ell_max}, {basis.shells} shells",
+        ]
+        if self.pixel_size:
+            parts.append(f"{self.pixel_size:g} Å a pixel")
+        if not record.is_exact:
+            parts.append(f"noise variance {self.noise_variance:.3g}")
+        if record.sums.third.size:
+            parts.append("with bispectrum")
+        if len(self.core.halves) == 1:
+            parts.append(f"half set {self.core.halves[0]}")
+        return f"<{type(self).__name__}: {', '.join(parts)}>"
+
     @classmethod
     def _of(cls, record: Record) -> Self:
         moments = cls.__new__(cls)
@@ -218,10 +296,38 @@ class SecondMomentSource:
         self.core, self.pixel_size = Moments(record), record.pixel_size
 
 
-def _checked(given: Any, noise_variance: float | None) -> FourierBessel:
-    basis = getattr(given, "core", given)
-    if not isinstance(basis, FourierBessel):
-        raise InputError(f"the basis must be a SteerableFBBasis3D, not {type(given).__name__}")
+def _named_record(
+    part: SecondMomentSource | str | PathLike[str], number: int
+) -> tuple[str, Record]:
+    if isinstance(part, SecondMomentSource):
+        return f"shard {number}", part.core.record
+    check_type(f"parts[{number - 1}]", part, str | PathLike, "a SecondMomentSource or a path")
+    return str(part), load_record(part)
+
+
+def _check_pair(name: str, pair: Any, kind: type, description: str) -> None:
+    check_type(name, pair, Sequence | np.ndarray, description)
+    if len(pair) != 2 or not all(isinstance(each, kind) for each in pair):
+        raise InputError(f"`{name}` must be {description}, not {pair!r}")
+
+
+def _stack_of(coef: Coef, noise_variance: float | None) -> tuple[FourierBessel, np.ndarray]:
+    """The basis and the `(n, count)` coefficients."""
+    if not is_coef(coef):
+        raise InputError(
+            f"`coef` must be a Coef, as `basis.expand` gives, not {type(coef).__name__}"
+        )
+    basis = _checked(coef, noise_variance, "coef")
+    stack = real_array("coef", coef, "real").reshape(-1, basis.count)
+    if not np.isfinite(stack).all():
+        raise InputError("the coefficients hold NaN or infinite values")
+    return basis, stack
+
+
+def _checked(given: Any, noise_variance: float | None, name: str = "basis") -> FourierBessel:
+    basis = fourier_bessel_of(given, name)
+    if getattr(noise_variance, "shape", None) != ():  # A 0-d array is a number too.
+        check_type("noise_variance", noise_variance, Real | None, "a number")
     if noise_variance is not None and not 0 <= noise_variance < np.inf:
         raise InputError(f"the noise variance must be zero or more, not {noise_variance}")
     check_basis_limits(basis.ell_max, basis.shells)
