@@ -47,8 +47,7 @@ def matrices_of(rotations: Any, name: str = "rotations") -> np.ndarray:
 
 
 def is_coef(value: object) -> bool:
-    """Whether it is ASPIRE's `Coef`, which it cannot be unless ASPIRE has been imported."""
-    return isinstance(value, getattr(sys.modules.get("aspire.basis"), "Coef", ()))
+    return _is_instance(value, "Coef")
 
 
 def fourier_bessel_of(given: Any, name: str = "basis") -> FourierBessel:
@@ -59,7 +58,7 @@ def fourier_bessel_of(given: Any, name: str = "basis") -> FourierBessel:
     basis = given.basis if is_coef(given) else given
     if isinstance(core := getattr(basis, "core", basis), FourierBessel):
         return core
-    if isinstance(basis, getattr(sys.modules.get("aspire.basis"), "FBBasis3D", ())):
+    if _is_instance(basis, "FBBasis3D"):
         return FourierBessel(int(basis.nres), int(basis.ell_max), None, basis.dtype)
     where = "in " if is_coef(given) else ""
     raise InputError(
@@ -83,3 +82,8 @@ def as_rotation(matrices: np.ndarray) -> "Rotation":
     from aspire.utils import Rotation
 
     return Rotation(matrices)
+
+
+def _is_instance(value: object, class_name: str) -> bool:
+    """Of a class of `aspire.basis`, which nothing can be unless ASPIRE has been imported."""
+    return isinstance(value, getattr(sys.modules.get("aspire.basis"), class_name, ()))

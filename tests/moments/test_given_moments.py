@@ -16,12 +16,11 @@ from aspire_orbit import (
     OrientationDistribution,
     SecondMomentSource,
     SteerableFBBasis3D,
+    compare,
 )
 from aspire_orbit.basis.aspire_types import fourier_bessel_of
 from aspire_orbit.so3.bands import split_bands
-from aspire_orbit.so3.matching import best_rotation
 from aspire_orbit.so3.sampling import sample_rotations
-from aspire_orbit.so3.wigner import rotate
 
 ROTATIONS = sample_rotations("gaussian", 60, np.random.default_rng(0))
 
@@ -37,9 +36,7 @@ EXACT = SecondMomentSource.exact(COEF, ROTATIONS)
 
 
 def error(found, truth):
-    found, truth = (c.basis.core.pad(c.asnumpy()[0]) for c in (found, truth))
-    frame = best_rotation(split_bands(found), split_bands(truth))
-    return np.linalg.norm(rotate(found, frame) - truth) / np.linalg.norm(truth)
+    return compare(found, truth).relative_error
 
 
 def assert_same(ours, theirs):
@@ -136,7 +133,7 @@ def test_aspires_own_basis_is_taken(size):
     exact = SecondMomentSource.exact(coef, ROTATIONS)
     assert_same(exact, SecondMomentSource.from_coef(ours.rotate(coef, ROTATIONS), 0))
     found = FrequencyMarchingReconstructor(exact).estimate_coef()
-    assert error(found, Coef(ours, coef.asnumpy())) < 1e-6
+    assert error(found, coef) < 1e-6
     boxes = ArrayVolumeSource(rng.standard_normal((8, size, size, size)))
     assert_same(*(SecondMomentSource(boxes, basis, 1.0, threads=1) for basis in (theirs, ours)))
 
