@@ -7,7 +7,6 @@ from typing import TypeVar
 import numpy as np
 
 from aspire_orbit.abinitio.distribution import OrientationDistribution
-from aspire_orbit.abinitio.image_method import Alternating
 from aspire_orbit.abinitio.methods import Method, Solution
 from aspire_orbit.abinitio.whitening import WhitenedMoments
 from aspire_orbit.basis.grids import shell_correlation
@@ -81,12 +80,16 @@ def solve_box_moments(
     )
 
 
-def solve_image_moments(
-    method: Alternating, moments: Moments, symmetry: str, seed: int, workers: Workers
+def solve_moments_as_given(
+    solve: Callable[[Moments, int], Solution],
+    moments: Moments,
+    symmetry: str,
+    seed: int,
+    workers: Workers,
 ) -> MomentMaps:
-    """Single images do not fix the hand, so each half map takes that of the full map."""
+    """By a method that leaves the hand open, so each half map takes that of the full map."""
     parts = [moments, moments.half(0), moments.half(1)]
-    solutions = _solve_each(method.solve, parts, seed, workers)
+    solutions = _solve_each(solve, parts, seed, workers)
     signals, bands = [solution.signal for solution in solutions], solutions[0].distribution
     if len(group := point_group(symmetry)) > 1:
         bands = turned(bands, symmetry_frame(split_bands(signals[0]), group))

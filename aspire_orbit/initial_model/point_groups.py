@@ -31,7 +31,7 @@ def relaxed_to_subgroups(selection: Selection, seed: int) -> Selection:
         with workers.shared() as parallel_map:
             tried = [*workers.map(partial(_relaxed, best, seed, parallel_map), (own, *names))]
         other = max(tried[1:], key=lambda start: start.score.gain)
-        if not _is_clearly_better(other.score, tried[0].score):
+        if not _is_clearly_better(other.score, tried[0].score, tuning.SYMMETRY_TOLERANCE):
             return with_best(selection, tried, best)
         logger.info("The held-back picks prefer '%s'", other.name)
         selection = with_best(selection, tried, other)
@@ -70,10 +70,11 @@ def with_higher_symmetry(subset: Subset, model: Model, k: int, noise: float) -> 
         "Held-back picks gain %.2f in %s and %.2f in %s (%.1f standard errors)",
         *(with_group.gain, group.name, without.gain, own.name, with_group.lead_over(without)),
     )
-    return model if _is_clearly_better(without, with_group) else symmetric
+    is_pseudo = _is_clearly_better(without, with_group, tuning.IMPOSED_SYMMETRY_TOLERANCE)
+    return model if is_pseudo else symmetric
 
 
-def _is_clearly_better(free: Score, symmetric: Score) -> bool:
+def _is_clearly_better(free: Score, symmetric: Score, tolerance: float) -> bool:
     """Whether a map with less symmetry gains more than chance and inexact axes explain."""
-    is_large = symmetric.gain < (1 - tuning.SYMMETRY_TOLERANCE) * free.gain
+    is_large = symmetric.gain < (1 - tolerance) * free.gain
     return is_large and free.lead_over(symmetric) >= tuning.SIGNIFICANT_SCORE

@@ -23,8 +23,13 @@ from aspire_orbit.workers import Map
 
 logger = logging.getLogger(__name__)
 
-MomentModel = Callable[[MapBasis], Model]
-"""Gives the map of the moments in some basis."""
+
+@dataclass(frozen=True)
+class MomentModel:
+    """The start that the moments give."""
+
+    name: str
+    in_basis: Callable[[MapBasis], Model]
 
 
 @dataclass(frozen=True)
@@ -175,7 +180,7 @@ def _run_round(
         group, rng = Symmetry(round_.groups[number - done]), np.random.default_rng([*seed, number])
         is_strong = bool(number % 2)
         if number == 0 and moments:
-            name, model = "moments", moments(sphere.basis)
+            name, model = moments.name, moments.in_basis(sphere.basis)
         else:
             name = f"random {number + (moments is None)}" + f" in {group.name}" * (group.order > 1)
             model = random_start(sphere, group, is_strong, rng)

@@ -7,6 +7,7 @@ import numpy as np
 
 from aspire_orbit.abinitio.image_method import Alternating
 from aspire_orbit.abinitio.methods import Method
+from aspire_orbit.abinitio.own_method import OwnMethod
 from aspire_orbit.initial_model import tuning
 from aspire_orbit.initial_model.particle_cache import Subset
 from aspire_orbit.likelihood.map_basis import MapBasis
@@ -24,7 +25,12 @@ class MomentStart:
     """The moments, and the method that turns them into the search's first start."""
 
     moments: Moments
-    method: Method | Alternating
+    method: Method | Alternating | OwnMethod
+
+    @property
+    def name(self) -> str:
+        """Of the start, in the summary."""
+        return self.method.name if isinstance(self.method, OwnMethod) else "moments"
 
     @property
     def measurement(self) -> Measurement | None:
@@ -45,7 +51,7 @@ class MomentStart:
     def model(self, seed: int, picks: int, basis: MapBasis) -> Model:
         """The low bands of the moments' map, with their distribution as the orientation prior."""
         own = self.moments.basis
-        if isinstance(self.method, Alternating):
+        if isinstance(self.method, Alternating | OwnMethod):
             solution = self.method.solve(self.moments, seed, True)
         else:
             estimates = self.moments.estimates(min(tuning.MOMENT_BANDS, own.ell_max))
@@ -61,14 +67,21 @@ class MomentStart:
             rotation_counts=np.array([picks / 4]),
         )
 
-    def describe(self) -> tuple[object, ...]:
+    def describe(self, seed: int) -> tuple[object, ...]:
         """For a `digest`."""
         measured = self.measurement.to_arrays().values() if self.measurement else ()
+        # A class of the user's may have been edited since the checkpoint was written.
+        own = (
+            [self.method.solve(self.moments, seed).signal]
+            if isinstance(self.method, OwnMethod)
+            else []
+        )
         return (
             self.moments.record.sums.first,
             self.method.name,
             self.moments.basis.signature,
             *measured,
+            *own,
         )
 
 

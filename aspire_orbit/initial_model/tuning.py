@@ -224,9 +224,12 @@ SYMMETRY_CORRELATION = 0.85
 """Of a map with itself, under each rotation of a point group that it has."""
 TESTED_SYMMETRY_CORRELATION = 0.7
 """The same, once noise is allowed for, for a group that the held-back picks will then judge."""
+IMPOSED_SYMMETRY_TOLERANCE = 0.03
+"""The share of its held-back gain that a map may lose to a group that nobody asked for. True groups
+cost up to 2%."""
 SYMMETRY_TOLERANCE = 0.05
-"""The share of its held-back gain that a map may lose to a group that it has: its axes are only
-found to a degree or two."""
+"""The share of its held-back gain that a map may lose to the group that it was made in, against a
+subgroup that was refined further: its axes are only found to a degree or two."""
 CENTRING_STEPS = 2
 """Towards the centre of symmetry. Each squares the error."""
 PRE_ORIENTED = np.radians(45)

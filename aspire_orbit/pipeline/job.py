@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from aspire_orbit.abinitio.image_method import method_for
-from aspire_orbit.abinitio.reconstructors import RECONSTRUCTORS
+from aspire_orbit.abinitio.own_method import ReconstructorClass, method_of
+from aspire_orbit.abinitio.reconstructors import RECONSTRUCTORS, BispectrumReconstructor
 from aspire_orbit.checkpoint import digest, stored_version
 from aspire_orbit.initial_model.starts import MomentStart
 from aspire_orbit.moments.source import SecondMomentSource
@@ -48,7 +48,7 @@ class Job:
     source: VolumeSource | None
     stored: SecondMomentSource | None
     pass_options: PassOptions
-    method: str
+    reconstructor: ReconstructorClass
     refine: bool
     options: Options
     command: str | None
@@ -56,10 +56,12 @@ class Job:
 
     def token(self) -> str:
         """Equal for runs that must give the same result."""
+        names: dict[type, str] = {each: name for name, each in RECONSTRUCTORS.items()}
+        method = names.get(self.reconstructor, self.reconstructor.__name__)
         return digest(
             self.source and self.source.fingerprint(),
             self.stored.core.record.sums.first if self.stored else None,
-            (self.pass_options, self.method, self.refine),
+            (self.pass_options, method, self.refine),
             *self.options.describe(),
         )
 
@@ -70,7 +72,7 @@ class Job:
         """
         source, moments = self.source, self.stored or self._pass(workers, checkpoints)
         core = moments.core
-        method = method_for(core.record, RECONSTRUCTORS[self.method].core)
+        method = method_of(self.reconstructor, moments)
         with timed(self.timings, "copies"):
             copies = Copies() if source is None else find_copies(source, workers)
         poses_file = checkpoints and checkpoints / "poses.npz"
@@ -128,7 +130,8 @@ class Job:
 
     def _pass(self, workers: Workers, checkpoints: Path | None) -> SecondMomentSource:
         assert self.source is not None
-        checkpoint, third = checkpoints and checkpoints / "moments.npz", self.method == "bispectrum"
+        checkpoint = checkpoints and checkpoints / "moments.npz"
+        third = issubclass(self.reconstructor, BispectrumReconstructor)
         with timed(self.timings, "moments"):
             return self.pass_options.moments_of(self.source, workers, checkpoint, third)
 

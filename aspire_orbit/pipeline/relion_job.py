@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from aspire_orbit.errors import InputError
+from aspire_orbit.errors import InputError, check_type
 from aspire_orbit.pipeline.relion_control import controlled
 
 if TYPE_CHECKING:
@@ -30,6 +30,8 @@ def relion_job(
     :param pipeline_control: Another folder for the exit file and the abort file.
     :param options: The keywords of `reconstruct`.
     """
+    check_type("output", output, str | PathLike, "a path")
+    check_type("pipeline_control", pipeline_control, str | PathLike | None, "a path")
     folder = Path(output)
     with controlled([folder, Path(pipeline_control or folder)]):
         # Imported here, so that RELION hears of a broken installation too.

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from aspire_orbit.abinitio.own_method import ReconstructorClass, check_reconstructor
 from aspire_orbit.abinitio.reconstructors import RECONSTRUCTORS
-from aspire_orbit.errors import InputError
+from aspire_orbit.errors import InputError, check_type
 from aspire_orbit.moments.source import SecondMomentSource
 from aspire_orbit.pipeline import references
 from aspire_orbit.pipeline.inputs import InputOptions, PassOptions, PathName, check_same_boxes
@@ -22,6 +23,7 @@ from aspire_orbit.pipeline.publishing import run_into
 from aspire_orbit.pipeline.result import Reconstruction
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.workers import connected
+from aspire_orbit.workflow.arguments import check_options
 from aspire_orbit.workflow.options import Options, PoseMode, symmetry_names
 
 if TYPE_CHECKING:
@@ -32,7 +34,7 @@ def reconstruct(
     particles: PathName | VolumeSource | SecondMomentSource | Any,
     output: PathName | None = None,
     *,
-    method: str = "fit",
+    method: str | ReconstructorClass = "fit",
     refine: bool = True,
     ell_max: int | None = None,
     shells: int | None = None,
@@ -65,6 +67,7 @@ def reconstruct(
 
     :param particles: What the command takes as INPUT, a source, moments, a table that `starfile`
         read, or boxes as a `Volume` or an array. Moments alone cannot be refined.
+    :param method: "fit", "marching", "bispectrum", or a subclass of `Reconstructor`.
     :param reference: A path, a `Volume` or an array, or a list of those.
     :param keep_all: Whether picks that score as junk stay in the map and in the list.
     :param output: The folder for the results and checkpoints. With none, nothing is written.
@@ -73,8 +76,9 @@ def reconstruct(
     :param command: How the run was started, for the summary and the report.
     :param verbose: Whether to print the log of the `aspire_orbit` logger on standard error.
     """
-    if method not in RECONSTRUCTORS:
-        raise InputError(f"unknown method {method!r}: use {', '.join(RECONSTRUCTORS)}")
+    check_options(**locals())
+    check_type("moments", moments, str | PathLike | SecondMomentSource | None, "moments or a path")
+    reconstructor = _reconstructor(method)
     given = references.listed(reference)
     options = Options(
         max(classes, len(given)) if classes == 1 else classes,
@@ -99,7 +103,7 @@ def reconstruct(
                 "--keep-all, --poses, --reference and --classes need refinement: give the "
                 "particles as INPUT, and leave out --no-refine"
             )
-    job = Job(source, stored, pass_options, method, refine, options, command, timings)
+    job = Job(source, stored, pass_options, reconstructor, refine, options, command, timings)
     paths = [each for each in (particles, moments, *given) if isinstance(each, str | PathLike)]
     with (
         printed_log(verbose),
@@ -112,6 +116,15 @@ def reconstruct(
         return run_into(
             job, Path(output), [each for each in paths if Path(each).is_file()], overwrite, workers
         )
+
+
+def _reconstructor(method: str | ReconstructorClass) -> ReconstructorClass:
+    if not isinstance(method, str):
+        check_reconstructor("method", method)
+        return method
+    if method not in RECONSTRUCTORS:
+        raise InputError(f"unknown method {method!r}: use {', '.join(RECONSTRUCTORS)}")
+    return RECONSTRUCTORS[method]
 
 
 @contextmanager

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from aspire_orbit.abinitio.distribution import OrientationDistribution
-from aspire_orbit.abinitio.half_sets import solve_box_moments, solve_image_moments
+from aspire_orbit.abinitio.half_sets import solve_box_moments, solve_moments_as_given
 from aspire_orbit.abinitio.image_method import Alternating
 from aspire_orbit.abinitio.methods import Method
+from aspire_orbit.abinitio.own_method import OwnMethod
+from aspire_orbit.abinitio.whitening import WhitenedMoments
 from aspire_orbit.basis.grids import soft_ball
 from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.pipeline.summary import RefinedClassFigures
@@ -50,13 +52,21 @@ class Solved:
 
 
 def from_moments(
-    method: Method | Alternating, moments: Moments, symmetry: str, seed: int, workers: Workers
+    method: Method | Alternating | OwnMethod,
+    moments: Moments,
+    symmetry: str,
+    seed: int,
+    workers: Workers,
 ) -> Solved:
     """One class, with no poses, in a spherical mask."""
-    if isinstance(method, Alternating):
-        found = solve_image_moments(method, moments, symmetry, seed, workers)
-        verdict = MomentVerdict.of_images(moments)
-        bands = BandFigures.of_images(moments, found.signals, found.distribution)
+    if not isinstance(method, Method):
+        found = solve_moments_as_given(method.solve, moments, symmetry, seed, workers)
+        if moments.record.is_of_images:
+            verdict = MomentVerdict.of_images(moments)
+            bands = BandFigures.of_images(moments, found.signals, found.distribution)
+        else:
+            verdict = MomentVerdict.of_own_method(method.name)
+            bands = BandFigures.of_boxes(WhitenedMoments(moments.estimates()), found.signals)
     else:
         found = of_boxes = solve_box_moments(method, moments, symmetry, seed, workers)
         verdict = MomentVerdict.of_boxes(of_boxes, moments, method)

@@ -44,6 +44,15 @@ class MomentVerdict:
         """Never reliable: wrong maps fit the moments of single images as well as the true one."""
         return cls(0.0, [_IMAGES_NEED_POSES if moments.record.has_signal() else NO_SIGNAL], [])
 
+    @classmethod
+    def of_own_method(cls, name: str) -> "MomentVerdict":
+        """Never reliable: a method that we do not know may put the same bias into both halves."""
+        doubt = (
+            f"The map of {name} has not been checked against the particles. Refine the poses (give "
+            "the particles, without refine=False)."
+        )
+        return cls(0.0, [doubt], [])
+
 
 def _findings(found: BoxMomentMaps, moments: Moments, method: Method) -> Findings:
     measurement, whitened, (whole, *halves) = moments.measurement, found.whitened, found.signals

@@ -70,7 +70,8 @@ class PoseJob(Inputs):
 
     def _stages(self) -> Stages:
         def describe() -> str:
-            parts = *self.moment_start.describe(), *self.options.describe(), sorted(self.excluded)
+            start = self.moment_start.describe(self.options.seed)
+            parts = *start, *self.options.describe(), sorted(self.excluded)
             return digest(self.source.fingerprint(), *parts)
 
         return Stages(Checkpoint(self.checkpoint, describe, CHECKPOINT_VERSION))

@@ -10,20 +10,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from aspire_orbit.abinitio.alternating_reconstructor import AlternatingReconstructor
-from aspire_orbit.abinitio.image_method import method_for
+from aspire_orbit.abinitio.own_method import ReconstructorClass, check_reconstructor, method_of
 from aspire_orbit.abinitio.reconstructors import (
     MomentFitReconstructor,
-    Reconstructor,
 )
 from aspire_orbit.basis.aspire_types import as_rotation, as_volume
-from aspire_orbit.errors import InputError, OrbitWarning
+from aspire_orbit.errors import InputError, OrbitWarning, check_type
 from aspire_orbit.initial_model.starts import MomentStart
 from aspire_orbit.moments.source import SecondMomentSource
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.copies import find_copies
 from aspire_orbit.source.images import as_source
 from aspire_orbit.workers import Workers
+from aspire_orbit.workflow.arguments import check_options
 from aspire_orbit.workflow.job import PoseJob
 from aspire_orbit.workflow.options import Options, symmetry_names
 
@@ -41,7 +40,8 @@ class PoseRefiner:
     options of `reconstruct`.
 
     :param src: The particles that `moments` were made from. ASPIRE's `ImageSource` will do.
-    :param reconstructor: The class that makes the first map. Images use the alternating scheme.
+    :param reconstructor: The class that makes the first map, yours or ours. By default the joint
+        fit, or the alternating scheme for images.
     :param symmetry: Cn, Dn, T, O or I. Its axes are found, put where RELION has them, and imposed.
         By default a group that the particles bear out is imposed, which "C1" forbids.
     :param checkpoint: A file in which progress is kept, and from which the same call resumes.
@@ -55,7 +55,7 @@ class PoseRefiner:
         src: VolumeSource | ImageSource,
         moments: SecondMomentSource,
         *,
-        reconstructor: type[Reconstructor | AlternatingReconstructor] = MomentFitReconstructor,
+        reconstructor: ReconstructorClass = MomentFitReconstructor,
         symmetry: str | SymmetryGroup | None = None,
         seed: int = 0,
         checkpoint: str | PathLike[str] | None = None,
@@ -63,13 +63,19 @@ class PoseRefiner:
         threads: int | None = None,
         progress: bool = False,
     ) -> None:
+        check_type("moments", moments, SecondMomentSource, "a SecondMomentSource")
+        check_reconstructor("reconstructor", reconstructor)
+        check_options(seed=seed, checkpoint=checkpoint, threads=threads, progress=progress)
         self.src, self.moments, record = as_source(src), moments, moments.core.record
         if record.is_of_images and not self.src.is_single_images:
             raise InputError(f"these moments are of single images, not of {self.src.name}")
-        first = MomentStart(moments.core, method_for(record, reconstructor.core))
+        first = MomentStart(moments.core, method_of(reconstructor, moments))
         options = Options(1, symmetry_names(symmetry), diameter=first.given_diameter(), seed=seed)
         workers = Workers(threads, client, progress)
         self._job = PoseJob(self.src, first, options, workers, {}, checkpoint)
+
+    def __repr__(self) -> str:
+        return f"PoseRefiner({self.src.n:,} particles of side {self.src.L})"
 
     @cached_property
     def core(self) -> PoseJob:

@@ -20,6 +20,7 @@ from aspire_orbit.initial_model.run import (
     find_initial_model,
 )
 from aspire_orbit.initial_model.search_setup import SearchSetup
+from aspire_orbit.initial_model.selection import MomentModel
 from aspire_orbit.initial_model.starts import MomentStart
 from aspire_orbit.likelihood.expectation import Expectation
 from aspire_orbit.likelihood.map_basis import MapBasis
@@ -131,7 +132,7 @@ def _origin(inputs: Inputs, refinement: Refinement, basis: MapBasis) -> Origin:
         return FromReferences([-volume if is_dark else volume for volume in options.references])
     if options.poses is PoseMode.LOCAL:
         return FromListedPoses(_listed_average(inputs, refinement, basis, C1).classes[0].map)
-    model = partial(start.model, options.seed, inputs.source.n)
+    model = MomentModel(start.name, partial(start.model, options.seed, inputs.source.n))
     return ReferenceFree(model, start.has_signal())
 
 
