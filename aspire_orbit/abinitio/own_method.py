@@ -12,6 +12,7 @@ from aspire_orbit.abinitio.methods import Method, Solution
 from aspire_orbit.abinitio.objective import MomentMisfit
 from aspire_orbit.abinitio.reconstructor import Reconstructor
 from aspire_orbit.abinitio.whitening import WhitenedMoments
+from aspire_orbit.basis.aspire_types import is_coef
 from aspire_orbit.errors import InputError
 from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.moments.record import Record
@@ -41,15 +42,13 @@ class OwnMethod:
         return self._solutions[key]
 
     def _signal(self, moments: Moments, seed: int) -> np.ndarray:
-        from aspire.basis import Coef
-
         source = copy.copy(self._source)
         source.core = moments
         takes_seed = "seed" in inspect.signature(self._reconstructor).parameters
         options: dict[str, Any] = {"seed": seed} if takes_seed else {}
         coef, basis = self._reconstructor(source, **options).estimate_coef(), source.basis
         call = f"{self.name}.estimate_coef"
-        if not isinstance(coef, Coef):
+        if not is_coef(coef):
             raise InputError(f"{call} must return a Coef, not {type(coef).__name__}")
         if coef.asnumpy().size != coef.basis.count or coef.basis.sz != basis.sz:
             raise InputError(f"{call} must return one 3-D map of side {moments.basis.size}")

@@ -10,7 +10,7 @@ from aspire_orbit import storage
 from aspire_orbit.basis.aspire_types import array_of
 from aspire_orbit.basis.crop import rescale
 from aspire_orbit.basis.grids import voxel_radii
-from aspire_orbit.errors import InputError
+from aspire_orbit.errors import InputError, check_type
 from aspire_orbit.source.base import VolumeSource
 
 _MOST_UNLIKE = 4  # Times wider or narrower than the boxes.
@@ -22,6 +22,8 @@ def listed(given: Any) -> list[Any]:
         return []
     if isinstance(given, Sequence) and not isinstance(given, str):
         return list(given)
+    if not (hasattr(given, "asnumpy") or hasattr(given, "__array__")):
+        check_type("reference", given, str | PathLike, "a path, a Volume or an array")
     is_stack = not isinstance(given, str | PathLike) and array_of(given).ndim == 4
     return [given[i] for i in range(len(given))] if is_stack else [given]
 

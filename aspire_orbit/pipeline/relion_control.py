@@ -3,6 +3,8 @@
 import _thread
 import signal
 import threading
+import time
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -57,17 +59,25 @@ def _stopping_for(requests: Sequence[Path]) -> Iterator[None]:
         yield
         return
     ended = threading.Event()
+    raised: weakref.WeakSet[JobStopped] = weakref.WeakSet()
+
+    def noted(error: JobStopped) -> JobStopped:
+        raised.add(error)
+        return error
 
     def stop(*_: object) -> None:
         if not ended.is_set():
-            raise JobStopped
+            raise noted(JobStopped())
 
     def watch() -> None:
+        last = 0.0
         while not ended.wait(_POLL_SECONDS):
-            if any(request.exists() for request in requests):
+            # A finaliser may swallow the exception. One that is still alive is given time.
+            is_stopping = raised and time.monotonic() < last + _REPEAT_SECONDS
+            if not is_stopping and any(request.exists() for request in requests):
                 # Not SIGINT, which a shell ignores in the background, where RELION starts jobs.
                 _thread.interrupt_main(signal.SIGTERM)
-                ended.wait(_REPEAT_SECONDS)  # A finaliser may swallow the exception.
+                last = time.monotonic()
 
     watcher = threading.Thread(target=watch, daemon=True)
     earlier = signal.signal(signal.SIGTERM, stop)

@@ -28,6 +28,12 @@ _KINDS: tuple[tuple[str, type | UnionType, str], ...] = (
 def check_options(**given: object) -> None:
     """Refuses a plain value of the wrong type. Other arguments are checked where they are
     opened."""
+    if not hasattr(client := given.get("client"), "submit"):
+        check_type("client", client, str | None, "a dask client or its scheduler's address")
+    symmetry = given.get("symmetry")
+    for group in symmetry if isinstance(symmetry, list | tuple) else [symmetry]:
+        if not hasattr(group, "matrices"):  # As ASPIRE's groups have.
+            check_type("symmetry", group, str | None, "the name of a point group, such as 'D2'")
     for names, types, description in _KINDS:
         for name in names.split():
             if name in given:

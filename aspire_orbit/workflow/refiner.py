@@ -65,7 +65,7 @@ class PoseRefiner:
     ) -> None:
         check_type("moments", moments, SecondMomentSource, "a SecondMomentSource")
         check_reconstructor("reconstructor", reconstructor)
-        check_options(seed=seed, checkpoint=checkpoint, threads=threads, progress=progress)
+        check_options(**locals())
         self.src, self.moments, record = as_source(src), moments, moments.core.record
         if record.is_of_images and not self.src.is_single_images:
             raise InputError(f"these moments are of single images, not of {self.src.name}")

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,7 @@ from storage.small_files import loop
 
 from aspire_orbit import InputError
 from aspire_orbit.commands import main
+from aspire_orbit.pipeline.relion_control import JobStopped, controlled
 from aspire_orbit.pipeline.relion_job import relion_job
 from aspire_orbit.storage.results.relion_nodes import project_version, write_output_nodes
 
@@ -138,6 +140,17 @@ def test_a_running_job_stops_for_the_abort_file_or_a_queues_signal(tomo, outcome
     assert "stopped" in errors and "Traceback" not in errors
     assert markers() == [f"EXIT_{outcome}"]
     assert not (JOB / "map.mrc").exists()
+
+
+def test_an_abort_that_a_finaliser_swallows_is_raised_again():
+    with pytest.raises(JobStopped), controlled([JOB]):
+        with suppress(JobStopped):
+            (JOB / "RELION_JOB_ABORT_NOW").touch()
+            while True:
+                time.sleep(0.01)
+        for _ in range(300):
+            time.sleep(0.01)
+    assert markers() == ["EXIT_ABORTED"]
 
 
 @pytest.mark.skipif(not shutil.which("relion_pipeliner"), reason="needs RELION")
