@@ -4,26 +4,26 @@ from __future__ import annotations
 
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING
+
+import numpy as np
 
 from aspire_orbit.abinitio import methods
 from aspire_orbit.abinitio.distribution import OrientationDistribution
-from aspire_orbit.abinitio.image_method import Alternating
-from aspire_orbit.basis.aspire_types import as_coef
-from aspire_orbit.errors import InputError
+from aspire_orbit.abinitio.image_equations import views_of
+from aspire_orbit.abinitio.image_method import Alternating, equations_of
+from aspire_orbit.abinitio.reconstructor import Reconstructor
+from aspire_orbit.errors import InputError, check_type
+from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.moments.source import SecondMomentSource
 from aspire_orbit.workers import single_threaded_blas
 
-if TYPE_CHECKING:
-    from aspire.basis import Coef
-    from aspire.volume import Volume
 
-
-class AlternatingReconstructor:
+class AlternatingReconstructor(Reconstructor):
     """The paper's proposal for single images: linear solves for the map and the distribution.
 
     It is a research tool and a start for `PoseRefiner`. On real images it does not find the map by
-    itself (see `docs/paper.md`). The frame and the hand of its answer are arbitrary.
+    itself (see `docs/paper.md`). The frame and the hand of its answer are arbitrary. Its map's
+    sums along z are the images, before their CTFs, and its distribution is in-plane uniform.
 
     :param moments: Of single images.
     :param start: A distribution, or the path of a `distribution.npz`. By default random ones.
@@ -31,7 +31,7 @@ class AlternatingReconstructor:
     :param starts: How many starts compete.
     """
 
-    core = Alternating()
+    core: Alternating = Alternating()  # type: ignore[assignment]
 
     def __init__(
         self,
@@ -44,28 +44,21 @@ class AlternatingReconstructor:
     ) -> None:
         if isinstance(start, str | PathLike):
             start = OrientationDistribution.load(start)
-        if not isinstance(start, OrientationDistribution | None):
-            raise InputError(f"the start must be a distribution, not {type(start).__name__}")
-        if starts < 1 or seed < 0:
-            raise InputError("there must be at least one start, and the seed must be zero or more")
-        self.moments, self._seed = moments, seed
+        check_type("start", start, OrientationDistribution | None, "a distribution or its path")
+        check_type("first_moment_only", first_moment_only, (int, np.bool_), "True or False")
+        check_type("starts", starts, (int, np.integer), "a whole number")
+        if starts < 1:
+            raise InputError(f"there must be at least one start, and `starts` is {starts}")
         self.core = Alternating(start, first_moment_only, starts)
-        self.core.check(moments.core.record)
-
-    def estimate(self) -> Volume:
-        """The map whose sums along z are the images, before their CTFs."""
-        return self.estimate_coef().evaluate()
-
-    def estimate_coef(self) -> Coef:
-        coefficients = self.moments.core.coefficients_of(self._solution.signal)
-        return as_coef(self.moments.basis, coefficients, self.moments.pixel_size)
-
-    @property
-    def distribution(self) -> OrientationDistribution:
-        """Of the rotations that take `estimate()` to the particles. It is in-plane uniform."""
-        return OrientationDistribution(self._solution.distribution, self.moments.n)
+        super().__init__(moments, seed=seed)
 
     @cached_property
-    def _solution(self) -> methods.Solution:
+    def condition_numbers(self) -> dict[str, np.ndarray]:
+        """Of the `"signal"` and `"distribution"` systems at the solution, indexed by band."""
         with single_threaded_blas():
-            return self.core.solve(self.moments.core, self._seed)
+            equations = equations_of(self._moments, self._moments.basis.ell_max)
+            views = views_of(self._solution.distribution, equations.view_bands)
+            return equations.conditions(self._solution.signal, views)
+
+    def _solve(self, moments: Moments, seed: int) -> methods.Solution:
+        return self.core.solve(moments, seed)

@@ -3,49 +3,93 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from aspire_orbit.abinitio import methods
 from aspire_orbit.abinitio.distribution import OrientationDistribution
+from aspire_orbit.abinitio.error_estimate import (
+    gram_misfit,
+    half_set_variance,
+    with_drawn_half_sets,
+)
+from aspire_orbit.abinitio.figure import reconstruction_figure
 from aspire_orbit.abinitio.whitening import WhitenedMoments
 from aspire_orbit.basis.aspire_types import as_coef
 from aspire_orbit.errors import InputError, OrbitWarning, check_type
+from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.moments.source import SecondMomentSource
 from aspire_orbit.workers import single_threaded_blas
 
 if TYPE_CHECKING:
     from aspire.basis import Coef
     from aspire.volume import Volume
+    from matplotlib.figure import Figure
+
+_DOUBTFUL_ERROR = 0.22  # Between what maps that are 10% and 30% wrong were seen to expect.
+_ROUNDING = 1e-4  # From exact moments, a smaller error is that of single precision.
 
 
 class Reconstructor:
     """The base of all reconstructors. Your own needs only `estimate_coef`, from `self.moments`.
 
-    :param seed: For methods that try random starts.
+    For `expected_error`, your class is called again with the same arguments on each half set.
+
+    :param seed: For methods that try random starts. It is kept as `self.seed`.
     """
 
     core: methods.Method
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        # A copy would not do for a half set: `__init__` may already have read the moments.
+        reconstructor = super().__new__(cls)
+        reconstructor._arguments = args, kwargs
+        return reconstructor
 
     def __init__(self, moments: SecondMomentSource, *, seed: int = 0) -> None:
         check_type("moments", moments, SecondMomentSource, "a SecondMomentSource")
         check_type("seed", seed, (int, np.integer), "a whole number")
-        self.moments, self._moments, self._seed = moments, moments.core, seed
+        if seed < 0:
+            raise InputError(f"`seed` must be zero or more, not {seed}")
+        self.moments, self._moments = moments, moments.core
+        self.seed = self._seed = seed
         if hasattr(self, "core"):
             self.core.check(self._moments.record)
 
+    def __repr__(self) -> str:
+        basis = self._moments.basis
+        kind = "images" if self._moments.record.is_of_images else "particles"
+        data = f"{self.moments.n:,} {kind}" if np.isfinite(self.moments.n) else "exact moments"
+        text = f"{type(self).__name__}: {data}, ell_max {basis.ell_max}, {basis.shells} shells"
+        if ("_own_errors" if self._is_own else "_core_errors") in vars(self):
+            text += f", expected error {self.expected_error:.1%}"
+        return f"<{text}>"
+
     def estimate(self) -> Volume:
-        """The map, in the frame in which it best matches the plain average of the boxes."""
+        """The map. That of boxes is in the frame in which it best matches their plain average."""
         return self.estimate_coef().evaluate()
 
     def estimate_coef(self) -> Coef:
+        """The map's coefficients, with an `OrbitWarning` if `expected_error` is over 22%."""
         self._require_core("estimate_coef")
-        if self._rank_warning:
-            warnings.warn(self._rank_warning, OrbitWarning, stacklevel=2)
+        if self._warning:
+            warnings.warn(self._warning, OrbitWarning, stacklevel=2)
         coefficients = self._moments.coefficients_of(self._solution.signal)
         return as_coef(self.moments.basis, coefficients, self.moments.pixel_size)
+
+    @property
+    def expected_error(self) -> float:
+        """An estimate of ‖estimate - truth‖ / ‖truth‖ in the basis, after the best rotation.
+
+        It comes from solving each half set, and for boxes also from the misfit to the second
+        moment's Gram matrices. For `from_moments` the half sets are drawn from the noise's
+        variance; with none given it is NaN, as it is for a half set.
+        """
+        return float(np.linalg.norm(self._errors))
 
     @property
     def distribution(self) -> OrientationDistribution:
@@ -61,9 +105,19 @@ class Reconstructor:
         with single_threaded_blas():
             return self.core.conditions(self._whitened, self._solution.signal)
 
+    def show(self) -> Figure:
+        """Central slices of the map, and the expected error and the conditioning by band."""
+        signal = self._own_signal if self._is_own else self._solution.signal
+        volume = self._moments.basis.map_of(signal) * self._moments.unit
+        errors, conditions = self._errors, self.condition_numbers if hasattr(self, "core") else {}
+        return reconstruction_figure(repr(self)[1:-1], volume, errors, conditions)
+
     def _require_core(self, name: str) -> None:
         if not hasattr(self, "core"):
             raise InputError(f"{type(self).__name__} has no `{name}`: define it in your subclass")
+
+    def _solve(self, moments: Moments, seed: int) -> methods.Solution:
+        return self.core.solve(moments.estimates(), seed)
 
     @cached_property
     def _whitened(self) -> WhitenedMoments:
@@ -72,9 +126,92 @@ class Reconstructor:
     @cached_property
     def _solution(self) -> methods.Solution:
         with single_threaded_blas():
-            return self.core.solve(self._moments.estimates(), self._seed)
+            return self._solve(self._moments, self._seed)
+
+    @property
+    def _is_own(self) -> bool:
+        """Whether a subclass makes the map, and not `core` alone."""
+        return type(self).estimate_coef is not Reconstructor.estimate_coef
 
     @cached_property
-    def _rank_warning(self) -> str:
+    def _own_signal(self) -> np.ndarray:
+        """`(H, R)` what `estimate_coef` gives, in the units of the sums."""
+        from aspire.basis import Coef
+
+        coef, basis = self.estimate_coef(), self._moments.basis
+        check_type(f"{type(self).__name__}.estimate_coef()", coef, Coef, "a Coef")
+        if getattr(getattr(coef.basis, "core", None), "signature", None) == basis.signature:
+            return basis.pad(coef.asnumpy().ravel()).astype(float) / self._moments.unit
+        return basis.signal_of(coef.evaluate().asnumpy()[0]) / self._moments.unit
+
+    @property
+    def _errors(self) -> np.ndarray:
+        """`(L + 1,)` the expected error in each band, over the norm of the whole map."""
+        return self._own_errors if self._is_own else self._core_errors
+
+    @cached_property
+    def _core_errors(self) -> np.ndarray:
         with single_threaded_blas():
-            return self.core.rank_warning(self._whitened, self._solution.signal)
+            return self._errors_of(
+                self._solution.signal,
+                self._solution.distribution,
+                lambda half, seed: self._solve(half.core, seed).signal,
+            )
+
+    @cached_property
+    def _own_errors(self) -> np.ndarray:
+        def solve(half: SecondMomentSource, seed: int) -> np.ndarray:
+            args, kwargs = self._arguments
+            other = type(self)(
+                *(half if each is self.moments else each for each in args),
+                **{name: half if each is self.moments else each for name, each in kwargs.items()},
+            )
+            other.moments, other._moments = half, half.core
+            other.seed = other._seed = seed
+            with warnings.catch_warnings(action="ignore", category=OrbitWarning):
+                return other._own_signal
+
+        return self._errors_of(self._own_signal, None, solve)
+
+    def _errors_of(
+        self,
+        signal: np.ndarray,
+        distribution: list[np.ndarray] | None,
+        solve: Callable[[SecondMomentSource, int], np.ndarray],
+    ) -> np.ndarray:
+        record, halves = self._moments.record, self._half_sets()
+        if not halves:
+            return np.full(record.basis.ell_max + 1, np.nan)
+        # Each with its own seed: shared starts could make the halves agree on what is left open.
+        signals = [solve(half, self._seed + index) for index, half in enumerate(halves, 1)]
+        squares = half_set_variance(signal, signals, any_hand=record.is_of_images)
+        if not record.is_of_images:
+            squares += gram_misfit(signal, distribution, self._moments.estimates())
+        errors = np.sqrt(squares) / (np.linalg.norm(signal) + 1e-100)
+        return 0 * errors if record.is_exact and np.linalg.norm(errors) < _ROUNDING else errors
+
+    def _half_sets(self) -> list[SecondMomentSource]:
+        moments, record = self.moments, self._moments.record
+        if record.is_exact:
+            return [moments, moments]  # Other starts still show what the moments leave open.
+        if not record.has_half_sets and self._moments.estimates().noise.any():
+            record = with_drawn_half_sets(self._moments, np.random.default_rng(self._seed))
+            moments = SecondMomentSource._of(record)
+        if len(moments.core.halves) < 2 or not record.sums.counts.all():
+            return []
+        return [moments.half(0), moments.half(1)]
+
+    @cached_property
+    def _warning(self) -> str:
+        error = np.linalg.norm(self._core_errors)
+        if error <= _DOUBTFUL_ERROR:
+            return ""
+        cause = ""
+        if not self._moments.record.is_of_images:
+            with single_threaded_blas():
+                cause = self.core.rank_warning(self._whitened, self._solution.signal)
+        if np.isnan(error):
+            return cause
+        return f"The expected error of this map is {error:.0%}. " + (
+            cause or "Too few particles, too little signal or near-uniform orientations do this."
+        )
