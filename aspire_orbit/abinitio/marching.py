@@ -3,6 +3,7 @@
 import numpy as np
 
 from aspire_orbit.abinitio.posterior import Equations, solve_distribution
+from aspire_orbit.abinitio.steps import LinearSystem, Step
 from aspire_orbit.abinitio.whitening import WhitenedMoments
 from aspire_orbit.so3.bands import mirror, split_bands
 from aspire_orbit.so3.coupling import clebsch_gordan, couple
@@ -109,6 +110,25 @@ def condition_numbers(moments: WhitenedMoments, signal: np.ndarray) -> dict[str,
             rows = signal_rows(moments, known, _distribution(moments, known))
         numbers["signal"][band] = solve_band(moments, *rows)[1]
     return numbers
+
+
+def steps(moments: WhitenedMoments, known: np.ndarray, unit: float) -> dict[int, Step]:
+    """The systems that `march` solves from the whitened `known` bands.
+
+    The signal's columns are taken back to the basis's own shells, and multiplied by `unit`.
+    """
+    bands, found = split_bands(known), {}
+    for band in range(1, moments.ell_max + 1):
+        products, moment = distribution_rows(moments, bands, band)
+        solved = solve_distribution(products, moment, moments.moments.n)
+        of_signal = None
+        if band == len(bands):
+            matrix, observed = signal_rows(moments, bands, _distribution(moments, bands))
+            bands.append(solve_band(moments, matrix, observed)[0])
+            unmixer = unit * moments.unmixers[band]
+            of_signal = LinearSystem(matrix, observed @ unmixer, bands[band] @ unmixer)
+        found[band] = Step(band, of_signal, LinearSystem(products.T, moment.T, solved.T))
+    return found
 
 
 def _distribution(moments: WhitenedMoments, bands: list[np.ndarray]) -> list[np.ndarray]:

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aspire_orbit.abinitio import printed
 from aspire_orbit.abinitio.fit import fit
-from aspire_orbit.abinitio.marching import condition_numbers, march
+from aspire_orbit.abinitio.marching import condition_numbers, march, steps
 from aspire_orbit.abinitio.objective import MomentMisfit
+from aspire_orbit.abinitio.steps import Step
 from aspire_orbit.abinitio.third_moment import march_bispectrum
 from aspire_orbit.abinitio.whitening import WhitenedMoments
 from aspire_orbit.errors import InputError
@@ -98,11 +100,62 @@ class Fit(Method):
 
 
 class Marching(Method):
+    """:param known: `(H, R)` the lowest bands, from 0 to at least 1, in the units of the sums."""
+
     name = "marching"
+
+    def __init__(self, known: np.ndarray | None = None) -> None:
+        self.known = known
 
     def in_any_frame(self, moments: MomentEstimates, seed: int, quick: bool) -> Solution:
         whitened = WhitenedMoments(moments)
-        return _with_distribution(whitened, march(whitened))
+        if self.known is None:
+            return _with_distribution(whitened, march(whitened))
+        known = self.known[: len(moments.first)]  # A start for refinement has fewer bands.
+        solution = _with_distribution(whitened, march(whitened, whitened.whiten(known)))
+        solution.signal[: len(known)] = known  # Whitening drops band 0.
+        return solution
+
+    def solve(self, moments: MomentEstimates, seed: int, quick: bool = False) -> Solution:
+        """In the frame of the known bands, if there are any."""
+        if self.known is None:
+            return super().solve(moments, seed, quick)
+        return self.in_any_frame(moments, seed, quick)
+
+    def steps(self, moments: MomentEstimates, signal: np.ndarray, unit: float) -> dict[int, Step]:
+        """Marching commutes with rotation, so it is run again from the start of `signal`."""
+        whitened = WhitenedMoments(moments)
+        return steps(whitened, whitened.whiten(self._start_of(signal)), unit)
+
+    def _start_of(self, signal: np.ndarray) -> np.ndarray:
+        return signal[: 4 if self.known is None else len(self.known)]
+
+
+class PrintedMarching(Marching):
+    """The paper's Algorithm 1 as printed. It knows no missing wedge and no CTF."""
+
+    def in_any_frame(self, moments: MomentEstimates, seed: int, quick: bool) -> Solution:
+        second = _blocks(moments)
+        known = printed.base_case(moments.first, second) if self.known is None else self.known
+        signal, solved = printed.march(second, known[: len(second)])
+        # The algorithm stops at band L, but the second moment holds the distribution up to 2 L.
+        systems = [step.distribution for step in solved.values()] + [
+            printed.solve_distribution(second, split_bands(signal), c)
+            for c in range(moments.ell_max + 1, 2 * moments.ell_max + 1)
+        ]
+        return Solution(signal, [np.ones((1, 1)), *(system.solution.T for system in systems)])
+
+    def steps(self, moments: MomentEstimates, signal: np.ndarray, unit: float) -> dict[int, Step]:
+        return printed.march(unit**2 * _blocks(moments), unit * self._start_of(signal))[1]
+
+    def conditions(self, moments: WhitenedMoments, signal: np.ndarray) -> dict[str, np.ndarray]:
+        numbers = {name: np.ones(moments.ell_max + 1) for name in ("signal", "distribution")}
+        numbers["signal"][1] = np.linalg.cond(signal[1:4])
+        for band, step in self.steps(moments.moments, signal, 1.0).items():
+            numbers["distribution"][band] = step.distribution.condition_number
+            if step.signal:
+                numbers["signal"][band] = step.signal.condition_number
+        return numbers
 
 
 class Bispectrum(Method):
@@ -123,6 +176,10 @@ class Bispectrum(Method):
 
     def conditions(self, moments: WhitenedMoments, signal: np.ndarray) -> dict[str, np.ndarray]:
         return {"signal": march_bispectrum(moments)[1]}
+
+
+def _blocks(moments: MomentEstimates) -> np.ndarray:
+    return moments.second.reshape(2 * moments.first.shape)
 
 
 def _with_distribution(moments: WhitenedMoments, signal: np.ndarray) -> Solution:
