@@ -9,6 +9,8 @@ from maps import Map
 from settings import Plan, Setting
 from trials import LABELS, TWO_MOMENT_METHODS, Trial
 
+_ORDERS = {"as printed": protocol.march_second_moment, "signal first": protocol.march_signal_first}
+
 
 def reconstructions(maps: dict[str, Map], plan: Plan) -> dict:
     """The paper's two, one at its band limit, and one with in-plane uniform rotations."""
@@ -32,14 +34,12 @@ def conditions(maps: dict[str, Map], plan: Plan) -> list[dict]:
     """The condition numbers that Algorithm 1 meets in one noisy run, in both orders of solving."""
     results = []
     for role in (role for role in ("ribosome", "trpv1") if role in maps):
-        orders = {"as printed": {}, "signal first": {}}
+        orders = {order: {} for order in _ORDERS}
         for shells in plan.table_shells:
             setting = replace(plan.reconstruction, shells=shells)
             trial = Trial(maps[role].expand(setting), setting, ("second",), 0, plan.threads)
             for order, runs in orders.items():
-                estimate, numbers = protocol.march_second_moment(
-                    trial.moment("second"), trial.truth, signal_first=order == "signal first"
-                )
+                estimate, numbers = _ORDERS[order](trial.moments, trial.coef)
                 runs[shells] = {**numbers, "error": protocol.error_in_place(estimate, trial.truth)}
         results += [
             {"role": role, "map": maps[role].name, "order": order, "shells": runs}

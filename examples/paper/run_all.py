@@ -16,9 +16,9 @@ from image_savings import savings
 from maps import Map, download_ribosome, load_map
 from scaling import scaling
 from settings import FULL, TINY
+from threadpoolctl import threadpool_limits
 
 from aspire_orbit import InputError
-from aspire_orbit.workers import single_threaded_blas
 
 
 class Experiment(NamedTuple):
@@ -74,7 +74,7 @@ def main(
             figures = output / f"{name}.json"
             if not redraw:
                 output.mkdir(parents=True, exist_ok=True)
-                with single_threaded_blas():
+                with threadpool_limits(1):
                     figures.write_text(json.dumps(EXPERIMENTS[name].run(maps, plan)))
             _present(EXPERIMENTS[name], figures)
     except (InputError, OSError) as error:

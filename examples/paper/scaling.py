@@ -12,7 +12,10 @@ import protocol
 from aspire.basis import Coef
 from maps import Map
 from settings import Plan
-from trials import Trial, signal_of, solve_with_given_bands
+from third_moment import bispectrum_of, march_third_moment
+from trials import Trial
+
+from aspire_orbit import SecondMomentSource
 
 _STEP = 2**0.5  # Between noise levels, and between sample counts.
 _GIVE_UP = 16  # Times the budget, for a map that a method cannot solve.
@@ -35,7 +38,7 @@ def scaling(maps: dict[str, Map], plan: Plan) -> dict:
 
 def _samples_needed(coef: Coef, method: str, snr: float, plan: Plan, seeds: count) -> float:
     """Where the trials' mean error in the unknown bands first falls to the target."""
-    truth, totals = signal_of(coef), [0.0] * plan.trials
+    truth, totals = protocol.signal_of(coef), [0.0] * plan.trials
     counts, errors = [0], [np.inf]
     while errors[-1] > plan.scaling_error:
         if counts[-1] > _GIVE_UP * plan.scaling_budget:
@@ -43,10 +46,10 @@ def _samples_needed(coef: Coef, method: str, snr: float, plan: Plan, seeds: coun
         n = max(plan.scaling.n, round(_STEP * counts[-1]))
         more = replace(plan.scaling, n=n - counts[-1], paper_snr=snr)
         totals = [
-            total + more.n * Trial(coef, more, (method,), next(seeds), plan.threads).moment(method)
+            total + more.n * _mean(Trial(coef, more, (method,), next(seeds), plan.threads), method)
             for total in totals
         ]
-        estimates = [solve_with_given_bands(method, total / n, truth) for total in totals]
+        estimates = [_solve(method, total / n, n, coef) for total in totals]
         counts.append(n)
         errors.append(
             np.mean([protocol.error_in_place(x, truth, protocol.GIVEN_BANDS) for x in estimates])
@@ -55,3 +58,17 @@ def _samples_needed(coef: Coef, method: str, snr: float, plan: Plan, seeds: coun
         return counts[-1]
     last_errors, last_counts = np.log(errors[:-3:-1]), np.log(counts[:-3:-1])
     return float(np.exp(np.interp(np.log(plan.scaling_error), last_errors, last_counts)))
+
+
+def _mean(trial: Trial, method: str) -> np.ndarray:
+    """What the method reads, as one array that can be averaged over trials."""
+    if method == "third":
+        return bispectrum_of(trial.moments)
+    return np.vstack([trial.moments.first_moment.asnumpy(), trial.moments.second_moment])
+
+
+def _solve(method: str, mean: np.ndarray, n: int, truth: Coef) -> np.ndarray:
+    if method == "third":
+        return march_third_moment(mean, protocol.signal_of(truth))
+    moments = SecondMomentSource.from_moments(mean[0], mean[1:], truth.basis, n=n)
+    return protocol.march_second_moment(moments, truth)[0]

@@ -1,13 +1,13 @@
 """When the scheme that the paper proposes for single images succeeds."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
 
 import numpy as np
 from image_trials import Problem
 from maps import Map
 from settings import Plan
-
-from aspire_orbit.workers import Workers
 
 
 def ranks(maps: dict[str, Map], plan: Plan) -> list[dict]:
@@ -32,4 +32,5 @@ def successes(maps: dict[str, Map], plan: Plan) -> list[dict]:
         errors = [problem.errors(plan.image_starts) for problem in problems]
         return {"setting": asdict(setting), "trials": errors}
 
-    return list(Workers(plan.threads).map(trials, plan.image_changes))
+    with ThreadPoolExecutor(plan.threads or os.cpu_count()) as pool:
+        return list(pool.map(trials, plan.image_changes))

@@ -3,9 +3,10 @@
 import warnings
 
 import numpy as np
-import protocol
 from aspire.basis import Coef
+from protocol import march_second_moment, signal_of
 from settings import Setting
+from third_moment import bispectrum_of, march_third_moment
 
 from aspire_orbit import (
     BispectrumReconstructor,
@@ -14,8 +15,8 @@ from aspire_orbit import (
     OrbitWarning,
     SecondMomentSource,
     VolumeSimulation,
+    compare,
 )
-from aspire_orbit.so3.matching import align
 
 LABELS = {
     "second": "second moment, bands 0 and 1 given",
@@ -33,18 +34,13 @@ _RECONSTRUCTORS = {
 }
 
 
-def signal_of(coef: Coef) -> np.ndarray:
-    """`(H, R)`: every band has all its shells at the sizes used here."""
-    return coef.asnumpy().reshape(-1, coef.basis.shells).astype(float)
-
-
 class Trial:
     """The moments of noisy, rotated copies of `coef`, with the third only if a method needs it."""
 
     def __init__(
         self, coef: Coef, setting: Setting, methods: tuple[str, ...], seed: int, threads: int | None
     ) -> None:
-        self.truth = signal_of(coef)
+        self.coef, self.truth = coef, signal_of(coef)
         self.simulation = VolumeSimulation(
             coef, setting.n, setting.rotations, paper_snr=setting.paper_snr, seed=seed
         )
@@ -56,22 +52,12 @@ class Trial:
             threads=threads,
         )
 
-    def moment(self, method: str) -> np.ndarray:
-        """What the protocol's `"second"` or `"third"` method reads."""
-        if method == "second":
-            return self.moments.second_moment
-        return self.moments.core.estimates().third
-
     def estimate(self, method: str) -> np.ndarray:
-        """In the truth's frame: the package's maps are turned to it once they are finished."""
-        if method not in _RECONSTRUCTORS:
-            return solve_with_given_bands(method, self.moment(method), self.truth)
+        """In the truth's frame: maps with nothing given are rotated to it once they are solved."""
+        if method == "second":
+            return march_second_moment(self.moments, self.coef)[0]
+        if method == "third":
+            return march_third_moment(bispectrum_of(self.moments), self.truth)
         with warnings.catch_warnings(action="ignore", category=OrbitWarning):
             coef = _RECONSTRUCTORS[method](self.moments).estimate_coef()
-        return align(signal_of(coef), self.truth)
-
-
-def solve_with_given_bands(method: str, moment: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    if method == "second":
-        return protocol.march_second_moment(moment, truth)[0]
-    return protocol.march_third_moment(moment, truth)
+        return signal_of(coef.basis.rotate(coef, compare(coef, self.coef).rotation))

@@ -6,9 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from aspire.basis import Coef
 from click.testing import CliRunner
 from scipy.spatial.transform import Rotation
 
+from aspire_orbit import SecondMomentSource, SteerableFBBasis3D
 from aspire_orbit.moments.bispectrum import bispectrum_sums
 from aspire_orbit.so3.sampling import sample_rotations
 from aspire_orbit.so3.wigner import rotate
@@ -62,23 +64,32 @@ def only_given_bands(truth):
     return np.where(np.arange(len(truth))[:, None] < 4, truth, np.nan)
 
 
-@pytest.mark.parametrize("signal_first", [False, True])
-def test_algorithm_one_is_exact_from_the_exact_moment_and_two_bands(signal_first):
+def as_moments(truth, second):
+    """Algorithm 1 with known bands reads no first moment."""
+    basis = SteerableFBBasis3D(20, 5, 3, np.float64)
+    return SecondMomentSource.from_moments(truth.ravel(), second, basis, n=np.inf)
+
+
+@pytest.mark.parametrize("order", ["march_second_moment", "march_signal_first"])
+def test_algorithm_one_is_exact_from_the_exact_moment_and_two_bands(order):
     truth, second, _ = exact_moments("gaussian:1")
-    march = import_module("protocol").march_second_moment
-    estimate, _ = march(second, only_given_bands(truth), signal_first)
+    moments = as_moments(truth, second)
+    given = Coef(moments.basis, np.nan_to_num(only_given_bands(truth)).ravel())
+    estimate, conditions = getattr(import_module("protocol"), order)(moments, given)
     np.testing.assert_allclose(estimate, truth, atol=1e-8)
+    assert [*conditions["signal"]] == [2, 3, 4, 5] == [*conditions["distribution"]][1:]
 
 
 def test_algorithm_one_is_singular_at_band_two_for_in_plane_uniform_rotations():
     truth, second, _ = exact_moments("gaussian:1", spins=11)
-    _, conditions = import_module("protocol").march_second_moment(second, truth)
-    assert conditions["signal"][2] > 1e10
+    moments = as_moments(truth, second)
+    march = import_module("protocol").march_second_moment
+    assert march(moments, Coef(moments.basis, truth.ravel()))[1]["signal"][2] > 1e10
 
 
 def test_third_moment_marching_is_exact_from_the_exact_moment_and_two_bands():
     truth, _, third = exact_moments("uniform")
-    estimate = import_module("protocol").march_third_moment(third, only_given_bands(truth))
+    estimate = import_module("third_moment").march_third_moment(third, only_given_bands(truth))
     np.testing.assert_allclose(estimate, truth, atol=1e-8)
 
 
