@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from functools import cached_property, wraps
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -44,11 +44,17 @@ class Reconstructor:
     core: methods.Method
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        # A copy would not do for a half set: `__init__` may already have read the moments.
-        reconstructor = super().__new__(cls)
-        reconstructor._arguments = args, kwargs
-        return reconstructor
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        """Keeps the arguments for the half sets. A copy would hold what `__init__` worked out."""
+        super().__init_subclass__(**kwargs)
+        initialise = cls.__init__
+
+        @wraps(initialise)
+        def recording(self: Reconstructor, *args: Any, **kwargs: Any) -> None:
+            vars(self).setdefault("_arguments", (args, kwargs))
+            initialise(self, *args, **kwargs)
+
+        cls.__init__ = recording  # type: ignore[method-assign]
 
     def __init__(self, moments: SecondMomentSource, *, seed: int = 0) -> None:
         check_type("moments", moments, SecondMomentSource, "a SecondMomentSource")

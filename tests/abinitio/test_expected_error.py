@@ -63,7 +63,7 @@ def test_uniform_rotations_give_a_warning(method):
 def test_a_missing_wedge_that_the_fit_models_is_no_error():
     simulation = VolumeSimulation(TRUTH.evaluate(), 300, voxel_snr=1, tilt_range=(-60, 60))
     reconstructor = MomentFitReconstructor(SecondMomentSource(simulation, BASIS))
-    assert 0.4 < reconstructor.expected_error / error_of(reconstructor) < 2
+    assert error_of(reconstructor) / 2 < reconstructor.expected_error < 0.07
 
 
 def test_exact_moments_have_no_error_unless_they_leave_the_map_open():
