@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from aspire_orbit.pipeline.run import reconstruct
     from aspire_orbit.source.arrays import ArrayVolumeSource
     from aspire_orbit.source.files import SubtomogramSource
+    from aspire_orbit.source.particle_images import ParticleImageSource
     from aspire_orbit.source.simulation import VolumeSimulation
     from aspire_orbit.validation.comparison import compare
     from aspire_orbit.workflow.refiner import PoseRefiner
@@ -36,6 +37,7 @@ __all__ = [
     "OrbitOrient3D",
     "OrbitWarning",
     "OrientationDistribution",
+    "ParticleImageSource",
     "PoseRefiner",
     "Reconstructor",
     "SecondMomentSource",
@@ -57,6 +59,7 @@ _MODULES = {
     "MomentFitReconstructor": "abinitio.reconstructors",
     "OrbitOrient3D": "pipeline.orienting",
     "OrientationDistribution": "abinitio.distribution",
+    "ParticleImageSource": "source.particle_images",
     "PoseRefiner": "workflow.refiner",
     "Reconstructor": "abinitio.reconstructor",
     "SecondMomentSource": "moments.source",

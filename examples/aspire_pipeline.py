@@ -9,12 +9,13 @@ import numpy as np
 from aspire.noise import WhiteNoiseAdder
 from aspire.operators import RadialCTFFilter
 from aspire.reconstruction import MeanEstimator
-from aspire.source import OrientedSource, RelionSource, Simulation
+from aspire.source import Simulation
 from aspire.volume import AsymmetricVolume
 
 from aspire_orbit import (
     MomentFitReconstructor,
     OrbitOrient3D,
+    ParticleImageSource,
     PoseRefiner,
     SecondMomentSource,
     SteerableFBBasis3D,
@@ -42,9 +43,9 @@ def from_boxes(src):
 def from_images(images):
     """ASPIRE's own pipeline, with `OrbitOrient3D` in place of class averages and common lines."""
     estimator = OrbitOrient3D(images)
-    oriented = OrientedSource(images, estimator)
+    oriented = estimator.oriented_source  # Without junk, and with the right CTF if downsampled.
     volume = MeanEstimator(oriented, maxiter=12, checkpoint_iterations=None).estimate()
-    print(f"{images.n} images, reliable: {estimator.result.reliable}")
+    print(f"{oriented.n} of {images.n} images kept, reliable: {estimator.result.reliable}")
     return volume
 
 
@@ -71,6 +72,6 @@ def simulated():
 if len(sys.argv) == 1:
     simulated()
 elif (particles := SubtomogramSource(sys.argv[1])).kind == "images":
-    from_images(RelionSource(sys.argv[1]))
+    from_images(ParticleImageSource(sys.argv[1]))
 else:
     from_boxes(particles)

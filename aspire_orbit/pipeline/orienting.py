@@ -2,13 +2,15 @@
 
 import warnings
 from functools import cached_property
+from numbers import Integral, Real
+from types import NoneType
 from typing import Any
 
 import numpy as np
 from aspire.abinitio import Orient3D
 from aspire.source import ImageSource
 
-from aspire_orbit.errors import InputError, OrbitWarning
+from aspire_orbit.errors import InputError, OrbitWarning, check_type
 from aspire_orbit.pipeline.result import Reconstruction
 from aspire_orbit.pipeline.run import reconstruct
 from aspire_orbit.so3.symmetry import embedding, point_group
@@ -18,7 +20,11 @@ from aspire_orbit.workflow.result import Poses
 class OrbitOrient3D(Orient3D):
     """Rotations and shifts of raw particle images, with no class averaging and no reference.
 
-        volume = MeanEstimator(OrientedSource(images, OrbitOrient3D(images))).estimate()
+        volume = MeanEstimator(OrbitOrient3D(images).oriented_source).estimate()
+
+    ASPIRE's `OrientedSource(images, OrbitOrient3D(images))` works too, but it keeps the `rejected`
+    picks and the source's own filters. Those are wrong after `phase_flip`, and after `downsample`
+    unless the source is a `ParticleImageSource`.
 
     The source's `symmetry_group` is imposed, with its axes where ASPIRE has them. Images cannot
     tell the hand. An `OrbitWarning` says when the map behind the poses is not reliable.
@@ -40,8 +46,10 @@ class OrbitOrient3D(Orient3D):
         threads: int | None = None,
         progress: bool = False,
     ) -> None:
-        if not isinstance(src, ImageSource):
-            raise InputError(f"need one of ASPIRE's ImageSources, not {type(src).__name__}")
+        check_type("src", src, ImageSource, "one of ASPIRE's ImageSources")
+        check_type("diameter", diameter, (Real, NoneType), "a number, in Å")
+        check_type("seed", seed, Integral, "a whole number")
+        check_type("threads", threads, (Integral, NoneType), "a whole number")
         super().__init__(src)
         self._options: dict[str, Any] = {
             "symmetry": str(src.symmetry_group),
@@ -60,6 +68,23 @@ class OrbitOrient3D(Orient3D):
             causes = " ".join(result.summary["classes"][0]["warnings"])
             warnings.warn(f"The poses are not reliable. {causes}", OrbitWarning, stacklevel=3)
         return result
+
+    @property
+    def rejected(self) -> dict[int, str]:
+        """By index in `src`, why a pick was left out. Its pose should not be used."""
+        return self.result.rejected
+
+    @property
+    def oriented_source(self) -> ImageSource:
+        """The kept images alone, with their poses, shifts and true CTF."""
+        return self.result.oriented_source
+
+    def __repr__(self) -> str:
+        state = "not run yet"
+        if "result" in vars(self):
+            verdict = "reliable" if self.result.reliable else "not reliable"
+            state = f"{verdict}, {len(self.rejected)} rejected"
+        return f"<OrbitOrient3D: {self.src.n} images, {self.src.symmetry_group}, {state}>"
 
     def estimate_rotations(self) -> np.ndarray:
         """`(n, 3, 3)` as `Volume.project` takes them: the inverses of `PoseRefiner.rotations`."""

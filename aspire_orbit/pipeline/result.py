@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,16 +11,21 @@ import numpy as np
 from aspire_orbit import storage
 from aspire_orbit.abinitio.distribution import OrientationDistribution
 from aspire_orbit.basis.aspire_types import as_volume
+from aspire_orbit.errors import InputError
 from aspire_orbit.moments.source import SecondMomentSource
 from aspire_orbit.pipeline.notes import NOT_A_PARTICLE
+from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.files import SubtomogramSource
+from aspire_orbit.source.images import AspireImages
+from aspire_orbit.storage.results.posed_rows import pose_columns
 from aspire_orbit.workflow.refiner import PoseRefiner
 
 if TYPE_CHECKING:
+    from aspire.source import ImageSource
     from aspire.volume import Volume
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Reconstruction:
     """The result of `reconstruct`."""
 
@@ -55,11 +61,49 @@ class Reconstruction:
 
     @property
     def particles(self) -> Any:
-        """The rows of `particles.star` as a pandas table. None unless files were refined."""
-        source, poses = self.refiner and self.refiner.src, self.found_poses()
-        if not (poses and isinstance(source, SubtomogramSource)):
+        """The rows of `particles.star` as a pandas table. None without refinement.
+
+        For a source that is no list, the table's index is each particle's place in the source.
+        """
+        if self.refiner is None or (poses := self.found_poses()) is None:
             return None
-        return source.particles.results_table(poses)
+        if isinstance(source := self.refiner.src, SubtomogramSource):
+            return source.particles.results_table(poses)
+        return _pose_table(source, poses)
+
+    @cached_property
+    def oriented_source(self) -> ImageSource:
+        """The kept single images with their poses, shifts and true CTF, for ASPIRE's estimators.
+
+        Of several classes it holds the largest, as `volume` does. Its symmetry group is the map's,
+        with the axes where ASPIRE has them.
+        """
+        if self.refiner is None:
+            raise InputError("`oriented_source` needs poses: give the particles, with refine=True")
+        from aspire_orbit.source.posed_images import posed_images
+
+        kept = np.delete(np.arange(self.refiner.src.n), [*self.rejected])
+        kept = kept[self.refiner.core.result.poses.classes[kept] == 0]
+        if not len(kept):
+            raise InputError("`oriented_source` would be empty: every pick was rejected")
+        measurement = self.moments.core.measurement
+        is_inverted = bool(measurement and measurement.intensity.spread < 0)
+        return posed_images(
+            self.refiner.src, _poses_at(self.refiner, kept), self.summary["symmetry"], is_inverted
+        )
+
+    def __repr__(self) -> str:
+        summary, resolution = self.summary, self.summary["resolution_angstrom"]
+        facts = [
+            "reliable" if self.reliable else "not reliable",
+            *([f"{resolution:.1f} Å"] if resolution else []),
+            summary["symmetry"],
+            *([f"{len(self.maps)} classes"] if len(self.maps) > 1 else []),
+            f"{summary['n_particles']} particles",
+            *([f"{len(self.rejected)} rejected"] if self.rejected else []),
+            f"box {self.maps.shape[-1]}",
+        ]
+        return f"<Reconstruction: {', '.join(facts)}>"
 
     def found_poses(self) -> storage.FoundPoses | None:
         """Of the particles that were kept."""
@@ -73,6 +117,25 @@ class Reconstruction:
             return None
         junk = sorted(position for position, why in self.rejected.items() if why == NOT_A_PARTICLE)
         return _poses_at(self.refiner, np.array(junk, int))
+
+
+def _pose_table(source: VolumeSource, poses: storage.FoundPoses) -> Any:
+    """RELION's columns for the poses, after those that an `ImageSource` has of its own."""
+    import pandas as pd
+
+    rows, columns = source.rows[poses.indices], {}
+    if isinstance(source, AspireImages) and source.origin is not None:
+        listed = source.origin.get_metadata(indices=rows, as_dict=True)
+        # Poses, priors and classes of the input belong to another reference.
+        stale = ("_rlnAngle", "_rlnOriginX", "_rlnOriginY", "_rlnClassNumber", "_rlnSymmetryGroup")
+        columns = {
+            label[1:]: values
+            for label, values in listed.items()
+            if label.startswith("_rln") and not label.startswith(stale)
+        }
+    origins = poses.shifts[:, :2] if source.is_single_images else poses.shifts
+    found = pose_columns(poses, np.arange(len(rows)), poses.rotations, origins)
+    return pd.DataFrame(columns | found, index=rows)
 
 
 def _poses_at(refiner: PoseRefiner, positions: np.ndarray) -> storage.FoundPoses:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from aspire_orbit.errors import InputError
-from aspire_orbit.source.aspire_filters import transfer_of
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.tilts import (
     TiltSpectra,
@@ -51,6 +50,10 @@ class AspireImages(VolumeSource):
     has_transfer = True
 
     def __init__(self, images: Any, pixel_size: float | None = None, skip_bad: bool = False):
+        from aspire_orbit.source.aspire_filters import SourceTransfers
+
+        self.origin = images
+        """The `ImageSource`, which workers do not get."""
         if pixel_size is not None and images.pixel_size not in (None, pixel_size):
             raise InputError(f"the source already has a pixel size of {images.pixel_size}")
         super().__init__(images.n, int(images.L), pixel_size or images.pixel_size, np.float32)
@@ -69,24 +72,23 @@ class AspireImages(VolumeSource):
             with np.errstate(invalid="ignore", over="ignore"):
                 self._spectra[start : start + step] = image_spectra(pixels.astype(np.float32)).T
 
-        filters = images.unique_filters
-        self._filters = _table(max(len(filters), 1), points, np.float32)
-        self._filters[0], self._filter_slots = 1, np.zeros(self.n, int)
-        if len(filters):
-            self._filter_slots[:], transfer = (
-                images.filter_indices,
-                transfer_of(images, self.pixel_size),
-            )
-            for row, each in zip(self._filters, filters, strict=True):
-                row[:] = transfer(each)
+        transfers = SourceTransfers.of(images, self.pixel_size)
+        # A row holds the filter, and after it the weight if any image is premultiplied.
+        columns = [transfers.filters]
+        columns += [transfers.weights] * (transfers.weights != transfers.filters)
+        self._filter_slots = transfers.indices
+        self._filters = _table(len(transfers.filters), len(columns) * points, np.float32)
+        for row, *filters in zip(self._filters, *columns, strict=True):
+            row[:] = np.concatenate([each.on_half_disc(self.L) for each in filters])
         self.contrast = self.extent().sign
 
     def tilt_spectra(self, position: int) -> TiltSpectra:
         values = self._spectra[self._slots[position], :, None]
         if not np.isfinite(values).all():
             raise InputError(self.not_finite(position))
-        transfer = self._filters[self._filter_slots[position], :, None]
-        return TiltSpectra(np.eye(3)[None], values * (transfer * self.contrast), transfer**2)
+        row = self._filters[self._filter_slots[position], :, None]
+        transfer, weight = row[: len(values)], row[-len(values) :]
+        return TiltSpectra(np.eye(3)[None], values * (weight * self.contrast), transfer * weight)
 
     def read(self) -> tuple[np.ndarray, dict[int, str]]:
         return summed_boxes(self.tilt_spectra, self.n, self.L)
@@ -116,6 +118,7 @@ class AspireImages(VolumeSource):
         """A worker gets only the rows of its slice."""
         used, filter_slots = np.unique(self._filter_slots, return_inverse=True)
         return vars(self) | {
+            "origin": None,
             "_spectra": self._spectra[self._slots],
             "_slots": np.arange(self.n),
             "_filters": self._filters[used],
