@@ -8,6 +8,7 @@ import numpy as np
 
 from aspire_orbit.so3.bands import Bands, band_slice
 from aspire_orbit.so3.harmonics import real_harmonics
+from aspire_orbit.so3.matching import best_rotation
 from aspire_orbit.so3.wigner import generators, wigner_matrices
 
 _TELLING_BANDS = slice(1, 7)  # Higher ones are mostly a sample's noise.
@@ -35,22 +36,35 @@ def turned(distribution: Bands, rotation: np.ndarray) -> list[np.ndarray]:
     return [p @ d[0].T for p, d in zip(distribution, turns, strict=True)]
 
 
+def best_frame(distribution: Bands, reference: Bands) -> np.ndarray:
+    """The rotation for which `turned(distribution, rotation)` has the least `relative_error`."""
+    pairs = list(zip(distribution, reference, strict=False))
+    return best_rotation([len(p) * p.T for p, _ in pairs], [q.T for _, q in pairs])
+
+
+def relative_error(distribution: Bands, reference: Bands) -> float:
+    """‖ρ - ρ'‖ / ‖ρ'‖ of two densities in one frame, over the bands that both have."""
+    pairs = list(zip(distribution, reference, strict=False))
+    misfit = sum(len(p) * np.sum((p - q) ** 2) for p, q in pairs)
+    return float(np.sqrt(misfit / sum(len(q) * np.sum(q**2) for _, q in pairs)))
+
+
 def low_power(distribution: Bands) -> float:
     """Σ ‖P_l‖² over bands 1 to 6."""
     return float(sum(np.sum(p**2) for p in distribution[_TELLING_BANDS]))
 
 
-def chance_power(distribution: Bands, n: int) -> float:
+def chance_power(distribution: Bands, n: float) -> float:
     """The `low_power` of a uniform sample."""
     return sum(map(len, distribution[_TELLING_BANDS])) / n
 
 
-def spins_about_box_axis(distribution: Bands, n: int) -> bool:
+def spins_about_box_axis(distribution: Bands, n: float) -> bool:
     """Whether a spin about the box's z axis leaves it as it is: only the rows m = 0 remain."""
     return _holds_all([p[len(p) // 2] for p in distribution[_TELLING_BANDS]], distribution, n)
 
 
-def spins_about_own_axis(distribution: Bands, n: int) -> bool:
+def spins_about_own_axis(distribution: Bands, n: float) -> bool:
     """Whether a spin about some axis of the molecule leaves it as it is."""
     low = distribution[_TELLING_BANDS]
     turns = [np.einsum("ij,ajk->aik", p, generators(len(p) // 2)) / len(p) for p in low]
@@ -60,6 +74,6 @@ def spins_about_own_axis(distribution: Bands, n: int) -> bool:
     return _holds_all(kept, distribution, n)
 
 
-def _holds_all(parts: Bands, distribution: Bands, n: int) -> bool:
+def _holds_all(parts: Bands, distribution: Bands, n: float) -> bool:
     rest = low_power(distribution) - sum(part @ part for part in parts)
-    return bool(rest < 2 * chance_power(distribution, n) + 0.05 * low_power(distribution))
+    return bool(rest <= 2 * chance_power(distribution, n) + 0.05 * low_power(distribution))

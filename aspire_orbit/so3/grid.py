@@ -35,6 +35,14 @@ class RotationGrid:
         values = self._waves @ (self._tilt_step @ flat).reshape(-1, width, n)
         return (self._waves @ values.reshape(len(self._tilts), width, -1)).reshape(-1, n)
 
+    def coefficients(self, values: np.ndarray) -> list[np.ndarray]:
+        """The Haar mean of f(g) D(g) in each band, from f at the `(nodes,)`."""
+        weighted = (values * self.weights).reshape(len(self._tilts), len(self._waves), -1)
+        flat = self._tilt_step.T @ (self._waves.T @ weighted @ self._waves).ravel()
+        sides = 2 * np.arange(self.ell_max + 1) + 1
+        parts = np.split(flat, np.cumsum(sides**2)[:-1])
+        return [part.reshape(side, side) for part, side in zip(parts, sides, strict=True)]
+
     def _build_tilt_step(self) -> sparse.csr_array:
         """Maps the entries of all C to (tilt, wave in the first turn, wave in the last turn)."""
         width, count = 2 * self.ell_max + 1, len(self._tilts)

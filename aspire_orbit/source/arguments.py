@@ -2,27 +2,19 @@
 
 from numbers import Integral, Real
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from aspire_orbit.basis.aspire_types import array_of
+from aspire_orbit.basis.aspire_types import real_array
 from aspire_orbit.errors import InputError, check_type
 
+if TYPE_CHECKING:
+    from aspire.utils import Rotation as AspireRotation
+
+Rotations: TypeAlias = "AspireRotation | Rotation | np.ndarray"
 ROTATIONS = "an ASPIRE or SciPy Rotation or (n, 3, 3) matrices"
-
-
-def real_array(name: str, value: Any, description: str) -> np.ndarray:
-    """The data of an array, nested lists or an ASPIRE stack, which must be real numbers."""
-    try:
-        values = array_of(value)
-    except (TypeError, ValueError):  # Ragged lists.
-        values = np.array(None)
-    if values.dtype.kind not in "biuf" or values.ndim == 0:
-        found = f"{values.dtype} values" if isinstance(value, np.ndarray) else type(value).__name__
-        raise InputError(f"`{name}` must be {description}, not {found}")
-    return values
 
 
 def rotation_matrices(name: str, rotations: Any, description: str = ROTATIONS) -> np.ndarray:
@@ -33,7 +25,7 @@ def rotation_matrices(name: str, rotations: Any, description: str = ROTATIONS) -
     if values.size == 0 or (values.shape[-2:] != (3, 3) and values.shape[-1] != 9):
         raise InputError(f"`{name}` must be {description}, not an array of shape {values.shape}")
     matrices = values.reshape(-1, 3, 3).astype(float)
-    orthogonal = np.allclose(matrices @ matrices.swapaxes(1, 2), np.eye(3), atol=1e-2)
+    orthogonal = np.allclose(matrices @ matrices.swapaxes(1, 2), np.eye(3), atol=1e-4)
     if not orthogonal or np.linalg.det(matrices).min() < 0:
         raise InputError(f"`{name}` must be orthogonal matrices with determinant 1")
     return matrices
@@ -50,6 +42,14 @@ def check_numbers(**values: Any) -> None:
     for name, value in values.items():
         number = value[()] if isinstance(value, np.ndarray) else value  # mrcfile gives 0-d arrays.
         check_type(name, number, (Real, type(None)), "a number")
+
+
+def check_pair(name: str, value: Any, description: str, or_one: bool = False) -> None:
+    """It must be two numbers or None."""
+    if value is None or (or_one and isinstance(value, Real)):
+        return
+    if real_array(name, value, description).shape not in ((2,), (1,) if or_one else (2,)):
+        raise InputError(f"`{name}` must be {description}, not {value!r}")
 
 
 def check_flags(**values: Any) -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aspire_orbit.basis.aspire_types import array_of
+from aspire_orbit.basis.aspire_types import real_array
 from aspire_orbit.errors import InputError
 from aspire_orbit.source.base import VolumeSource
 
@@ -21,9 +21,11 @@ class ArrayVolumeSource(VolumeSource):
     """
 
     def __init__(self, volumes: Volume | np.ndarray, pixel_size: float | None = None) -> None:
-        boxes = array_of(volumes)
+        boxes = real_array("volumes", volumes, "real cubic boxes, as a Volume or an array")
         if boxes.ndim < 3 or len(set(boxes.shape[-3:])) != 1 or boxes.dtype.kind not in "fiu":
-            raise InputError(f"need real cubic boxes, not {boxes.dtype} of shape {boxes.shape}")
+            raise InputError(
+                f"`volumes` must be real cubic boxes, not {boxes.dtype} of shape {boxes.shape}"
+            )
         self._boxes = boxes.reshape(-1, *boxes.shape[-3:])
         if pixel_size is None:
             pixel_size = getattr(volumes, "pixel_size", None)

@@ -7,6 +7,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
@@ -17,7 +18,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from aspire_orbit import storage
 from aspire_orbit.basis.aspire_types import as_volume
 from aspire_orbit.basis.crop import Crop, resample
-from aspire_orbit.errors import InputError
+from aspire_orbit.errors import InputError, check_type
+from aspire_orbit.source.arguments import check_count, check_flags, check_numbers, check_path
 from aspire_orbit.source.export import box_folder, save_boxes, unsigned
 from aspire_orbit.source.extent import Extent
 from aspire_orbit.source.padding import fill_padding
@@ -60,6 +62,7 @@ class VolumeSource(ABC):
     _extent: tuple[tuple[int, bytes], Extent] | None = None
 
     def __init__(self, n: int, L: int, pixel_size: float | None, dtype: DTypeLike) -> None:
+        check_numbers(pixel_size=pixel_size)
         if pixel_size is not None and not 0 < pixel_size < np.inf:
             raise InputError(f"the pixel size must be positive, not {pixel_size}")
         self.L, self.pixel_size, self.dtype = L, pixel_size, np.dtype(dtype)
@@ -79,12 +82,26 @@ class VolumeSource(ABC):
     def __len__(self) -> int:
         return self.n
 
+    def __repr__(self) -> str:
+        name = type(self).__name__.replace("_Downsampled", "VolumeSource, downsampled")
+        parts = [f"{self.n:,} {self.kind} of side {self.L}"]
+        parts += [f"{self.pixel_size:.4g} Å a voxel"] if self.pixel_size else []
+        return f"<{name}: {', '.join(parts + self._details())}>"
+
+    def _details(self) -> list[str]:
+        """What the `repr` says beside the size."""
+        return ["with a CTF or wedge"] if self.has_transfer else []
+
     def __getitem__(self, index: Index) -> Self:
         """A source of some of the boxes. Nothing is read."""
         if isinstance(index, slice):
             positions = np.arange(*index.indices(self.n))
         else:
             chosen = np.ravel(index)
+            if chosen.size and chosen.dtype.kind not in "biu":
+                raise InputError(
+                    f"`index` must be integers, a slice or a mask, not {type(index).__name__}"
+                )
             positions = np.arange(self.n)[chosen if chosen.size else chosen.astype(int)]
         part = copy.copy(self)
         part.rows, part.halves = self.rows[positions], self.halves[positions]
@@ -101,6 +118,7 @@ class VolumeSource(ABC):
 
     def downsample(self, L: int) -> VolumeSource:
         """A source of the boxes, Fourier-cropped to side `L`."""
+        check_type("L", L, Integral, "an integer")
         if not 0 < L <= self.L:
             raise InputError(f"cannot downsample boxes of side {self.L} to {L}")
         return self if L == self.L else _Downsampled(self, L)
@@ -109,6 +127,8 @@ class VolumeSource(ABC):
         self, path: str | PathLike[str], overwrite: bool = False, *, progress: bool = False
     ) -> None:
         """Write a `.star` list with one MRC file a box beside it, or one MRC volume stack."""
+        check_path("path", path)
+        check_flags(overwrite=overwrite, progress=progress)
         path = Path(path)
         storage.refuse_replacing_inputs([path, box_folder(path)], self.files())
         batches = self.batches(Workers(progress=progress))
@@ -164,6 +184,7 @@ class VolumeSource(ABC):
 
     def sample(self, count: int) -> Self:
         """At most `count` of the particles: the same ones every time, so that shards agree."""
+        check_count("count", count, 0)
         chosen = np.random.default_rng(0).choice(self.n, min(count, self.n), replace=False)
         return self[self.by_tomogram(chosen)]
 

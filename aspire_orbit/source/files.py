@@ -2,13 +2,15 @@
 
 import hashlib
 from collections.abc import Iterator
+from numbers import Integral
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from aspire_orbit import storage
-from aspire_orbit.errors import InputError
+from aspire_orbit.errors import InputError, check_type
+from aspire_orbit.source.arguments import check_flags, check_numbers, check_path
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.defocus_hand import DefocusHand
 from aspire_orbit.source.rings import ring_warnings
@@ -48,6 +50,14 @@ class SubtomogramSource(VolumeSource):
         tomograms: str | PathLike[str] | None = None,
         box: int | None = None,
     ) -> None:
+        if not hasattr(path, "columns"):  # A table, known without importing pandas.
+            check_type("path", path, (str, PathLike, dict), "a path or a table that starfile read")
+        for name, value in (("data_folder", data_folder), ("tomograms", tomograms)):
+            if value is not None:
+                check_path(name, value)
+        check_numbers(pixel_size=pixel_size)
+        check_flags(skip_bad=skip_bad)
+        check_type("box", box, (Integral, type(None)), "an integer")
         self.particles = particles = storage.open_particles(
             path,
             pixel_size=pixel_size,
@@ -78,6 +88,9 @@ class SubtomogramSource(VolumeSource):
     @property
     def facts(self) -> storage.ParticleFacts:
         return self.particles.facts
+
+    def _details(self) -> list[str]:
+        return [*super()._details(), f"from {self.name}"]
 
     def read(self) -> tuple[np.ndarray, dict[int, str]]:
         if self.has_tilts:

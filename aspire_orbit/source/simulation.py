@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
+from numbers import Integral, Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aspire_orbit.basis.aspire_types import array_of, as_coef, as_rotation, matrices_of
+from aspire_orbit.basis.aspire_types import array_of, as_coef, as_rotation, real_array
 from aspire_orbit.basis.fourier_bessel import FourierBessel
 from aspire_orbit.basis.grids import from_fourier, to_fourier, voxel_radii, wave_numbers
 from aspire_orbit.basis.posing import posed_spectra
-from aspire_orbit.errors import InputError
+from aspire_orbit.errors import InputError, check_type
 from aspire_orbit.so3.sampling import sample_rotations
+from aspire_orbit.source.arguments import (
+    ROTATIONS,
+    Rotations,
+    check_count,
+    check_flags,
+    check_numbers,
+    check_pair,
+    rotation_matrices,
+)
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.ctf import contrast_transfer
 from aspire_orbit.source.wedge import Wedge
@@ -21,6 +31,7 @@ if TYPE_CHECKING:
     from aspire.utils import Rotation
     from aspire.volume import Volume
 
+    from aspire_orbit.abinitio.distribution import OrientationDistribution
 
 _COEFFICIENT_BLOCK = 256  # Particles at a time, which bounds the memory.
 _KNEE = 0.15  # Cycles a voxel at which coloured noise has half its power.
@@ -32,8 +43,9 @@ class VolumeSimulation(VolumeSource):
     A `Volume` is simulated in voxel space. A `Coef` is simulated in coefficient space, as in the
     paper, and then only `rotations`, the noise level and `seed` apply.
 
-    :param rotations: `"gaussian:τ"`, `"restricted:η"`, `"inplane"`, `"axial"` or `"uniform"`; or
-        an ASPIRE `Rotation` or `(n, 3, 3)` matrices, which take the map to each particle.
+    :param rotations: `"gaussian:τ"`, `"restricted:η"`, `"inplane"`, `"axial"` or `"uniform"`; an
+        `OrientationDistribution` to sample; or an ASPIRE or SciPy `Rotation` or `(n, 3, 3)`
+        matrices, which take the map to each particle.
     :param voxel_snr: The map's mean square over the whole box, over the noise variance.
     :param paper_snr: The norm of the coefficients over that of their noise; for a `Coef` only.
     :param noise_variance: The third way to set the noise. With none of the three there is none.
@@ -51,7 +63,7 @@ class VolumeSimulation(VolumeSource):
         self,
         volume: Volume | Coef | np.ndarray,
         n: int | None = None,
-        rotations: str | Rotation | np.ndarray = "gaussian",
+        rotations: str | OrientationDistribution | Rotations = "gaussian",
         *,
         voxel_snr: float | None = None,
         paper_snr: float | None = None,
@@ -67,6 +79,15 @@ class VolumeSimulation(VolumeSource):
         pixel_size: float | None = None,
         seed: int = 0,
     ) -> None:
+        real_array("volume", volume, "a Volume, a Coef or an array")
+        check_count("seed", seed, 0)
+        check_numbers(voxel_snr=voxel_snr, paper_snr=paper_snr, noise_variance=noise_variance)
+        check_type("shift", shift, Real, "a number of voxels")
+        check_type("outliers", outliers, Real, "a share from 0 to 1")
+        check_numbers(pixel_size=pixel_size)
+        check_flags(premultiplied=premultiplied, coloured=coloured, masked=masked, dark=dark)
+        check_pair("tilt_range", tilt_range, "two angles in degrees")
+        check_pair("defocus", defocus, "one or two numbers in µm", or_one=True)
         rng = np.random.default_rng([seed, 0])
         self.matrices = _rotation_matrices(rotations, n, rng)
         n = len(self.matrices)
@@ -101,6 +122,14 @@ class VolumeSimulation(VolumeSource):
     @property
     def rotations(self) -> Rotation:
         return as_rotation(self.matrices)
+
+    def _details(self) -> list[str]:
+        space = "voxel" if self._basis is None else "coefficient"
+        return [
+            f"in {space} space",
+            f"noise variance {self.noise_variance:.3g}",
+            *super()._details(),
+        ]
 
     def coefs(self) -> Coef:
         """The whole stack of a simulation in coefficient space. Slice the source for a part."""
@@ -191,25 +220,25 @@ class VolumeSimulation(VolumeSource):
 def _one_map(volume: Volume | np.ndarray) -> np.ndarray:
     values = np.squeeze(array_of(volume))
     if values.ndim != 3 or len(set(values.shape)) != 1 or not np.isfinite(values).all():
-        raise InputError(f"need one finite cubic map, not an array of shape {values.shape}")
+        raise InputError(f"`volume` must be one finite cubic map, not of shape {values.shape}")
     return values.astype(np.float32)
 
 
 def _rotation_matrices(
-    rotations: str | Rotation | np.ndarray, n: int | None, rng: np.random.Generator
+    rotations: str | OrientationDistribution | Rotations, n: int | None, rng: np.random.Generator
 ) -> np.ndarray:
-    """`(n, 3, 3)` rotations: drawn from a named distribution, or given and checked."""
-    if isinstance(rotations, str):
+    """`(n, 3, 3)` rotations: drawn from a distribution, or given and checked."""
+    check_type("n", n, (Integral, type(None)), "an integer")
+    draw = getattr(rotations, "draw", None)  # Its class lies above the sources.
+    if isinstance(rotations, str) or draw:
         if n is None or n < 1:
             raise InputError("give n, the number of boxes, or the rotations themselves")
         try:
-            return sample_rotations(rotations, n, rng)
+            return draw(n, rng) if draw else sample_rotations(str(rotations), n, rng)
         except ValueError as error:
             raise InputError(str(error)) from None
-    matrices = matrices_of(rotations).astype(float)
+    description = f"a distribution's name, an OrientationDistribution, {ROTATIONS}"
+    matrices = rotation_matrices("rotations", rotations, description)
     if n not in (None, len(matrices)):
         raise InputError(f"n is {n}, but there are {len(matrices)} rotations")
-    proper = np.allclose(matrices @ matrices.swapaxes(1, 2), np.eye(3), atol=1e-4)
-    if not proper or np.linalg.det(matrices).min() < 0:
-        raise InputError("the rotations must be orthogonal matrices with determinant 1")
     return matrices

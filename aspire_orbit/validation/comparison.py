@@ -6,25 +6,31 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias, overload
 
 import numpy as np
 
 from aspire_orbit import storage
-from aspire_orbit.basis.aspire_types import array_of, as_coef, as_rotation
+from aspire_orbit.abinitio.distribution import OrientationDistribution
+from aspire_orbit.basis.aspire_types import array_of, as_coef, as_rotation, is_coef, real_array
 from aspire_orbit.basis.crop import Crop, resample
 from aspire_orbit.basis.fourier_ball import fourier_ball, lattice_values
 from aspire_orbit.basis.grids import filter_boxes, shell_correlation, voxel_radii, wave_numbers
 from aspire_orbit.basis.posing import pose_volume
 from aspire_orbit.basis.registration import register
-from aspire_orbit.errors import InputError
+from aspire_orbit.errors import InputError, check_type
 from aspire_orbit.so3.bands import Bands
 from aspire_orbit.so3.matching import best_rotation
 from aspire_orbit.so3.wigner import rotate_bands
-from aspire_orbit.source.arguments import real_array
+from aspire_orbit.validation.distribution_comparison import DistributionComparison
 
 if TYPE_CHECKING:
+    from aspire.basis import Coef
     from aspire.utils import Rotation
+    from aspire.volume import Volume
+    from matplotlib.figure import Figure
+
+    MapLike: TypeAlias = str | PathLike[str] | np.ndarray | Volume | Coef
 
 FSC_THRESHOLD = 0.143
 """Where the FSC of independent half maps gives the resolution."""
@@ -66,8 +72,38 @@ class Comparison:
             scores += f"; the mirror image has {self.mirror_correlation:.4f}"
         return f"<Comparison: {scores}>"
 
+    def show(self) -> Figure:
+        """Central slices of both maps, the FSC and, for a `Coef`, the error by band."""
+        from matplotlib import pyplot
 
-def compare(volume: Any, reference: Any) -> Comparison:
+        figure, grid = pyplot.subplots(2, 4, figsize=(11, 5.5), layout="constrained")
+        for row, name in zip(grid, ("aligned", "reference"), strict=True):
+            values = getattr(self, name)
+            for axis, (axes, normal) in enumerate(zip(row, "zyx", strict=False)):
+                section = values.take(len(values) // 2, axis)
+                axes.imshow(section, "gray", vmin=values.min(), vmax=values.max(), origin="lower")
+                axes.set(title=f"{name.capitalize()}, {normal} = 0", xticks=[], yticks=[])
+        fsc, errors = grid[:, 3]
+        fsc.plot(self.fsc)
+        fsc.set(xlabel="cycles a box", ylabel="FSC", ylim=(min(0, self.fsc.min()), 1.05))
+        if self.band_errors is None:
+            errors.remove()
+        else:
+            errors.plot(self.band_errors, "o-")
+            errors.set(xlabel="band", ylabel="relative error", xticks=range(len(self.band_errors)))
+        figure.suptitle(
+            f"Relative error {self.relative_error:.3g}, correlation {self.correlation:.4f}"
+        )
+        return figure
+
+
+@overload
+def compare(volume: MapLike, reference: MapLike) -> Comparison: ...
+@overload
+def compare(
+    volume: OrientationDistribution, reference: OrientationDistribution
+) -> DistributionComparison: ...
+def compare(volume: Any, reference: Any) -> Comparison | DistributionComparison:
     """Align a map to a reference, never by a mirror, and score it.
 
     Each is a path, a `Volume`, an array or a `Coef`; their box sizes may differ. Two files are
@@ -75,7 +111,14 @@ def compare(volume: Any, reference: Any) -> Comparison:
 
     Coefficients are rotated exactly, and no shift or scale is fitted. A map beside a `Coef` is
     expanded in its basis first. If their boxes or balls differ, both are compared as maps.
+
+    Two `OrientationDistribution`s are aligned and scored too.
     """
+    if isinstance(volume, OrientationDistribution):
+        check_type(
+            "reference", reference, OrientationDistribution, "a distribution, like the first"
+        )
+        return DistributionComparison.of(volume, reference)
     if all(isinstance(each, str | PathLike) for each in (volume, reference)):
         return compare_files(Path(volume), Path(reference))[0]
     volume, reference = (
@@ -83,21 +126,17 @@ def compare(volume: Any, reference: Any) -> Comparison:
         for each in (volume, reference)
     )
     moving, fixed = _checked("volume", volume), _checked("reference", reference)
-    if _is_coef(volume) and not _is_coef(reference) and len(fixed) == volume.basis.nres:
+    if is_coef(volume) and not is_coef(reference) and len(fixed) == volume.basis.nres:
         reference = volume.basis.expand(fixed.astype(volume.basis.dtype))
-    if _is_coef(reference) and not _is_coef(volume) and len(moving) == reference.basis.nres:
+    if is_coef(reference) and not is_coef(volume) and len(moving) == reference.basis.nres:
         volume = reference.basis.expand(moving.astype(reference.basis.dtype))
-    if _is_coef(volume) and _is_coef(reference) and _ball(volume) == _ball(reference):
+    if is_coef(volume) and is_coef(reference) and _ball(volume) == _ball(reference):
         return _compare_coefs(volume, reference)
     moving, fixed = (
-        np.squeeze(array_of(each.evaluate() if _is_coef(each) else each)).astype(np.float32)
+        np.squeeze(array_of(each.evaluate() if is_coef(each) else each)).astype(np.float32)
         for each in (volume, reference)
     )
     return _compare_maps(moving, fixed)
-
-
-def _is_coef(value: Any) -> bool:
-    return hasattr(value, "basis") and hasattr(value, "asnumpy")
 
 
 def _ball(coef: Any) -> tuple[int, float]:
@@ -108,7 +147,7 @@ def _ball(coef: Any) -> tuple[int, float]:
 def _checked(name: str, value: Any) -> np.ndarray:
     """The data of one map or one `Coef`."""
     values = np.squeeze(real_array(name, value, "a path, a Volume, a Coef or an array"))
-    if _is_coef(value):
+    if is_coef(value):
         if value.basis.ndim != 3 or not hasattr(value.basis, "k_max"):
             raise InputError(f"`{name}` must be in an FBBasis3D, not {type(value.basis).__name__}")
         if values.size != value.basis.count or not 0 < abs(values).max() < np.inf:
