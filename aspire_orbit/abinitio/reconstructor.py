@@ -18,7 +18,7 @@ from aspire_orbit.abinitio.error_estimate import (
 )
 from aspire_orbit.abinitio.figure import reconstruction_figure
 from aspire_orbit.abinitio.whitening import WhitenedMoments
-from aspire_orbit.basis.aspire_types import as_coef
+from aspire_orbit.basis.aspire_types import as_coef, is_coef
 from aspire_orbit.errors import InputError, OrbitWarning, check_type
 from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.moments.source import SecondMomentSource
@@ -142,10 +142,9 @@ class Reconstructor:
     @cached_property
     def _own_signal(self) -> np.ndarray:
         """`(H, R)` what `estimate_coef` gives, in the units of the sums."""
-        from aspire.basis import Coef
-
         coef, basis = self.estimate_coef(), self._moments.basis
-        check_type(f"{type(self).__name__}.estimate_coef()", coef, Coef, "a Coef")
+        if not is_coef(coef):
+            raise InputError(f"`estimate_coef` must return a Coef, not {type(coef).__name__}")
         if getattr(getattr(coef.basis, "core", None), "signature", None) == basis.signature:
             return basis.pad(coef.asnumpy().ravel()).astype(float) / self._moments.unit
         return basis.signal_of(coef.evaluate().asnumpy()[0]) / self._moments.unit
@@ -168,7 +167,8 @@ class Reconstructor:
     def _own_errors(self) -> np.ndarray:
         def solve(half: SecondMomentSource, seed: int) -> np.ndarray:
             args, kwargs = self._arguments
-            other = type(self)(
+            make: Callable[..., Reconstructor] = type(self)
+            other = make(
                 *(half if each is self.moments else each for each in args),
                 **{name: half if each is self.moments else each for name, each in kwargs.items()},
             )

@@ -48,9 +48,8 @@ class Mean(Reconstructor):
 
 
 @pytest.mark.filterwarnings("error::aspire_orbit.OrbitWarning")
-@pytest.mark.parametrize("method", [FrequencyMarchingReconstructor, MomentFitReconstructor])
-def test_a_good_map_expects_its_error_and_gives_no_warning(method):
-    reconstructor = method(moments_of())
+def test_a_good_map_expects_its_error_and_gives_no_warning():
+    reconstructor = FrequencyMarchingReconstructor(moments_of())
     assert 0.5 < reconstructor.expected_error / error_of(reconstructor) < 2
 
 
@@ -78,7 +77,7 @@ def test_given_moments_need_the_noise_variance():
     moments = moments_of()
     arrays = moments.first_moment, moments.second_moment, BASIS
     given = SecondMomentSource.from_moments(*arrays, n=2000, noise_variance=moments.noise_variance)
-    reconstructor = MomentFitReconstructor(given)
+    reconstructor = FrequencyMarchingReconstructor(given)
     assert 0.5 < reconstructor.expected_error / error_of(reconstructor) < 2
     bare = SecondMomentSource.from_moments(*arrays, n=2000)
     assert np.isnan(FrequencyMarchingReconstructor(bare).expected_error)

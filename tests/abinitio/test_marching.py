@@ -79,12 +79,12 @@ def test_two_shells_are_refused():
         FrequencyMarchingReconstructor(SecondMomentSource.from_coef(coef, 0))
 
 
-@pytest.mark.parametrize(("symmetry", "rank"), [("C3", 1), ("D2", 0)])
-def test_a_rank_deficient_band_is_a_warning(symmetry, rank):
+@pytest.mark.parametrize(("symmetry", "rank", "snr"), [("C3", 1, 1), ("D2", 0, 0.3)])
+def test_a_rank_deficient_band_is_named_as_the_cause_of_a_large_error(symmetry, rank, snr):
     basis = SteerableFBBasis3D(20, 4, 4)
     simulation = VolumeSimulation(
-        basis.expand(np.roll(molecule(symmetry=symmetry), rank, axis=0)), 2000, paper_snr=1
+        basis.expand(np.roll(molecule(symmetry=symmetry), rank, axis=0)), 2000, paper_snr=snr
     )
     moments = SecondMomentSource(simulation, basis, simulation.noise_variance)
-    with pytest.warns(OrbitWarning, match=f"rank {rank}"):
+    with pytest.warns(OrbitWarning, match=f"expected error.*rank {rank}"):
         FrequencyMarchingReconstructor(moments).estimate()
