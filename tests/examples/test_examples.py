@@ -50,8 +50,10 @@ def assert_is_quotient(quotient, above, below):
 
 def test_readme_python(tomo, tmp_path):
     shutil.copytree(tomo[1].parent, tmp_path, dirs_exist_ok=True)
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    assert "True" in python("-c", code, cwd=tmp_path)
+    marching, code = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    printed = python("-c", marching + code, cwd=tmp_path)
+    assert float(re.search(r"relative_error=([\d.]+)", printed)[1]) < 0.06
+    assert "True" in printed
     volume = storage.read_map(tmp_path / "out/map.mrc")[0]
     assert volume.shape == (20, 20, 20)
     assert aspire_orbit.compare(volume, molecule()).correlation > 0.98
@@ -64,7 +66,19 @@ def test_python_reference(tomo, tmp_path, monkeypatch, capsys):
     exec("".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     printed = capsys.readouterr().out.splitlines()
     assert printed[0].startswith("True")
-    assert float(printed[-1]) > 0.9
+    assert float(printed[-2]) > 0.9
+    assert printed[-1] == "Damped"
+
+
+def test_tutorial(tmp_path):
+    printed = python(ROOT / "examples/tutorial.py", cwd=tmp_path)
+    assert float(re.search(r"Exact moments: error (\S+)", printed)[1]) < 1e-6
+    assert len(re.findall(r"Band \d: .* condition number", printed)) == 3
+    sweep = [[*map(float, row)] for row in re.findall(r"error (\S+), expected (\S+)", printed)]
+    assert len(sweep) == 3 and 2 < sweep[0][0] / sweep[2][0] < 8  # 16 times the particles.
+    assert all(0.5 < expected / error < 2 for error, expected in sweep)
+    assert "reliable: True" in printed
+    assert float(re.search(r"From images: correlation (\S+)", printed)[1]) > 0.9
 
 
 def test_aspire_pipeline(tmp_path):
