@@ -18,7 +18,7 @@ from aspire_orbit.storage.star.table import first_value
 from aspire_orbit.storage.volumes.headers import Header
 
 SERIES_GROUP, B_FACTOR, SCALE = "rlnGroupName", "rlnCtfBfactor", "rlnCtfScalefactor"
-SERIES_NAME = re.compile(r"(.*)_[0-9]{6,}")
+_SERIES_NAME = re.compile(r".*(_[0-9]{6,}|/[0-9]+)")  # As Warp and RELION 5 name a particle.
 _DEPTH_LABELS = (labels.TOMOGRAM, labels.COORDINATES[2], labels.PIXEL_ORIGINS[2], labels.ORIGINS[2])
 
 
@@ -83,10 +83,17 @@ def _is_series(rows: Rows) -> bool:
     """RELION's lists have these columns too, but with other group names and B factors."""
     if not all(label in rows.table for label in (SERIES_GROUP, B_FACTOR, SCALE)):
         return False
-    groups = set(rows.texts(SERIES_GROUP))
+    groups = rows.texts(SERIES_GROUP)
     weights = rows.vectors([B_FACTOR, SCALE])
     are_dose_weights = (weights[:, 0] <= 0).all() and np.ptp(weights, axis=0).any()
-    return bool(are_dose_weights) and all(map(SERIES_NAME.fullmatch, groups))
+    if not are_dose_weights or all(map(_SERIES_NAME.fullmatch, set(groups))):
+        return bool(are_dose_weights)
+    if "rlnMicrographName" not in rows.table:
+        return False
+    # Under any other names, a particle's tilts each have a micrograph and a weight of their own.
+    images = set(zip(groups, rows.texts("rlnMicrographName"), strict=True))
+    weighted = set(zip(groups, map(tuple, weights.tolist()), strict=True))
+    return len(images) == len(groups) and len(weighted) >= 2 * len(set(groups))
 
 
 def _holds_boxes(header: Header, name: str, rows: Rows, listing: Listing) -> bool:

@@ -1,5 +1,6 @@
 """Warp 1's particle series: one row for each tilt of each particle."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -119,7 +120,7 @@ def open_series(listing: Listing, rows: Rows, checks: FileChecks, options: Optio
     series = np.array(
         [ParticleSeries(int(m[0]), volumes[m], projections[m], optics[m]) for m in members], object
     )
-    tomograms, names = numbered(group.rpartition("_")[0] for group in groups)
+    tomograms, names = numbered(re.sub(r"[_/]?[^_/]*$", "", group) for group in groups)
     _warn_of_loose_tilts(listing, series, tomograms)
     halves = None if listing.halves is None else listing.halves[firsts]
     fields = checking.shared_fields(listing, options, size, pixel_size, dimensions=2)

@@ -2,7 +2,7 @@
 
 import math
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -74,7 +74,26 @@ def parse_header(head: bytes, path: str) -> Header:
     if len(head) < MRC_HEADER_BYTES:
         raise FileFault(_SHORT)
     # Without the statistics, origin and labels, the boxes of a data set share one cache entry.
-    return _parse_mrc(head[:16] + head[28:52] + head[64:76] + head[88:96] + head[152:160])
+    header = _parse_mrc(head[:16] + head[28:52] + head[64:76] + head[88:96] + head[152:160])
+    if header.dtype.itemsize == 1 and _states_unsigned_range(head):
+        return replace(header, dtype=np.dtype("u1"))
+    return header
+
+
+def _states_unsigned_range(head: bytes) -> bool:
+    """Whether the least and greatest value of a file of bytes are ones that need no sign.
+
+    IMOD's stamp comes with a flag for the sign, which overrules that.
+    """
+    order = _byte_order(head)
+    least, greatest = struct.unpack_from(f"{order}2f", head, 76)
+    is_imod = struct.unpack_from(f"{order}i", head, 152)[0] == _IMOD_STAMP
+    return not is_imod and least >= 0 and 127 < greatest <= 255
+
+
+def _byte_order(head: bytes) -> str:
+    """Machine stamps are often wrong. Read in the wrong byte order, a real width is huge."""
+    return min("<>", key=lambda order: sum(struct.unpack_from(f"{order}2I", head)))
 
 
 @lru_cache(maxsize=64)
@@ -91,8 +110,7 @@ def _parse_em(fields: bytes) -> Header:
 @lru_cache(maxsize=64)
 def _parse_mrc(fields: bytes) -> Header:
     """The header from its packed fields, in whichever byte order they are."""
-    # Machine stamps are often wrong. Read in the wrong byte order, a real width is huge.
-    order = min("<>", key=lambda order: sum(struct.unpack_from(f"{order}2I", fields)))
+    order = _byte_order(fields)
     values = struct.unpack(f"{order}7i3f7i", fields)
     columns, rows, sections, mode = values[:4]
     samples, cell, axes = values[4:7], values[7:10], values[10:13]

@@ -88,6 +88,16 @@ def test_relion_groups_are_no_series(tmp_path):
     assert open_particles(path).n == 3
 
 
+@pytest.mark.parametrize(
+    ("name", "more"),
+    [("TS_1/{}", {}), ("particle{}", {"MicrographName": ["a.mrc", "b.mrc", "c.mrc"] * 2})],
+)
+def test_rows_of_tilts_under_other_group_names(tmp_path, name, more):
+    groups = [name.format(i) for i in (7, 7, 7, 8, 8, 8)]
+    particles = open_particles(write_series(tmp_path, POSES, GroupName=groups, **more))
+    assert (particles.kind, particles.n, len(particles.facts.tomogram_names)) == ("stacks", 2, 1)
+
+
 def test_warp_1_series(tmp_path):
     particles = open_particles(write_series(tmp_path, POSES))
     tilts = particles.read_tilts(1)

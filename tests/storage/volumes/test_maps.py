@@ -56,6 +56,16 @@ def test_imod_unsigned_bytes(path):
     assert_reads(path, cube() + 150)
 
 
+def test_bytes_are_unsigned_if_only_the_range_in_the_header_says_so(path):
+    stored = (cube() + 150).astype(np.uint8).view(np.int8)
+    write_mrc(path, stored)
+    assert_reads(path, stored)
+    patch(path, 76, "<2f", 0, 255)
+    assert_reads(path, cube() + 150)
+    patch(path, 152, "<2i", 1146047817, 1)  # IMOD's flag for signed bytes.
+    assert_reads(path, stored)
+
+
 @pytest.mark.parametrize("dtype", ["f4", "i2", "f8"])
 def test_em_file(tmp_path, dtype):
     emfile.write(tmp_path / "map.em", cube().astype(dtype))
