@@ -1,6 +1,7 @@
 """The one way in which loops are compiled."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -20,9 +21,17 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     The result is kept beside the source or in the user's cache folder, if either can be written.
     """
     try:
-        return _compile(function, cache=True, nogil=True, no_cfunc_wrapper=True)
+        compiled = _compile(function, cache=True, nogil=True, no_cfunc_wrapper=True)
     except RuntimeError:
         return _compile(function, nogil=True, no_cfunc_wrapper=True)
+    if save := getattr(getattr(compiled, "_cache", None), "save_overload", None):
+
+        def save_if_there_is_room(*arguments: Any) -> None:
+            with suppress(OSError):  # A full quota costs the next run a compilation, and no more.
+                save(*arguments)
+
+        compiled._cache.save_overload = save_if_there_is_room
+    return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

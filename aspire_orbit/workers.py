@@ -1,6 +1,5 @@
 """Spreading tasks over local threads or a dask cluster."""
 
-import os
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +12,7 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from aspire_orbit.cores import available_cores
 from aspire_orbit.errors import InputError
 
 _CONNECT_SECONDS = 15  # How long a dask scheduler may take to answer.
@@ -41,9 +41,7 @@ class Workers:
 
     @property
     def cores(self) -> int:
-        if self.threads:
-            return self.threads
-        return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+        return self.threads or available_cores()
 
     @property
     def local(self) -> "Workers":
