@@ -58,7 +58,8 @@ def fourier_bessel_of(given: Any, name: str = "basis") -> FourierBessel:
     basis = given.basis if is_coef(given) else given
     if isinstance(core := getattr(basis, "core", basis), FourierBessel):
         return core
-    if _is_instance(basis, "FBBasis3D"):
+    # FFBBasis3D is a subclass, but its coefficients are those of the Fourier transform.
+    if _is_instance(basis, "FBBasis3D") and not _is_instance(basis, "FFBBasis3D"):
         return FourierBessel(int(basis.nres), int(basis.ell_max), None, basis.dtype)
     where = "in " if is_coef(given) else ""
     raise InputError(

@@ -78,6 +78,8 @@ def reconstruct(
     """
     check_options(**locals())
     check_type("moments", moments, str | PathLike | SecondMomentSource | None, "moments or a path")
+    if not any(hasattr(particles, each) for each in ("n", "items", "asnumpy", "__len__")):
+        check_type("particles", particles, PathLike, "a path, a source, moments, a table or boxes")
     reconstructor = _reconstructor(method)
     given = references.listed(reference)
     options = Options(

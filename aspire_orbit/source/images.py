@@ -32,7 +32,7 @@ def as_source(given: Any) -> VolumeSource:
         return AspireImages(given)
     if not isinstance(given, VolumeSource):
         raise InputError(
-            "need a source, such as a SubtomogramSource or one of ASPIRE's ImageSources, "
+            "`src` must be a source, such as a SubtomogramSource or one of ASPIRE's ImageSources, "
             f"not {type(given).__name__}"
         )
     return given.with_both_halves()

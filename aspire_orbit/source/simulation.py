@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aspire_orbit.basis.aspire_types import array_of, as_coef, as_rotation, real_array
+from aspire_orbit.basis.aspire_types import (
+    array_of,
+    as_coef,
+    as_rotation,
+    fourier_bessel_of,
+    real_array,
+)
 from aspire_orbit.basis.fourier_bessel import FourierBessel
 from aspire_orbit.basis.grids import from_fourier, to_fourier, voxel_radii, wave_numbers
 from aspire_orbit.basis.posing import posed_spectra
@@ -97,9 +103,10 @@ class VolumeSimulation(VolumeSource):
             size, dtype = len(self._map), np.dtype(np.float32)
         else:
             effects = tilt_range, defocus, premultiplied, shift, coloured, masked, dark, outliers
+            self._core = fourier_bessel_of(volume, "volume")
             self._map = array_of(volume).reshape(-1, self._basis.count)
-            if any(effects) or len(self._map) != 1 or not hasattr(self._basis, "core"):
-                raise InputError("coefficient space takes one steerable map and white noise only")
+            if any(effects) or len(self._map) != 1:
+                raise InputError("coefficient space takes one map and white noise only")
             size, dtype = self._basis.nres, self._map.dtype
         super().__init__(n, size, pixel_size or getattr(volume, "pixel_size", None), dtype)
         if defocus is not None and self.pixel_size is None:
@@ -140,7 +147,7 @@ class VolumeSimulation(VolumeSource):
 
     def is_in(self, basis: FourierBessel) -> bool:
         """Whether its samples are coefficients in this basis already."""
-        return self._basis is not None and self._basis.core.signature == basis.signature
+        return self._basis is not None and self._core.signature == basis.signature
 
     def _noise_level(
         self, voxel_snr: float | None, paper_snr: float | None, variance: float | None
@@ -171,14 +178,14 @@ class VolumeSimulation(VolumeSource):
 
     def coefficients(self) -> np.ndarray:
         assert self._basis is not None
-        clean = self._basis.core.rotate(self._map, self.matrices)
+        clean = self._core.rotate(self._map, self.matrices)
         return clean + self._noise(clean.shape[1:], _COEFFICIENT_BLOCK)
 
     def read(self) -> tuple[np.ndarray, dict[int, str]]:
         if self.n == 0:
             return np.zeros((0, *(self.L,) * 3), self.dtype), {}
         if self._basis is not None:
-            return self._basis.core.evaluate(self.coefficients()), {}
+            return self._core.evaluate(self.coefficients()), {}
         return np.concatenate([block._voxels() for block in self.blocks()]), {}
 
     def _voxels(self) -> np.ndarray:

@@ -12,7 +12,14 @@ import numpy as np
 
 from aspire_orbit import storage
 from aspire_orbit.abinitio.distribution import OrientationDistribution
-from aspire_orbit.basis.aspire_types import array_of, as_coef, as_rotation, is_coef, real_array
+from aspire_orbit.basis.aspire_types import (
+    array_of,
+    as_coef,
+    as_rotation,
+    fourier_bessel_of,
+    is_coef,
+    real_array,
+)
 from aspire_orbit.basis.crop import Crop, resample
 from aspire_orbit.basis.fourier_ball import fourier_ball, lattice_values
 from aspire_orbit.basis.grids import filter_boxes, shell_correlation, voxel_radii, wave_numbers
@@ -148,8 +155,7 @@ def _checked(name: str, value: Any) -> np.ndarray:
     """The data of one map or one `Coef`."""
     values = np.squeeze(real_array(name, value, "a path, a Volume, a Coef or an array"))
     if is_coef(value):
-        if value.basis.ndim != 3 or not hasattr(value.basis, "k_max"):
-            raise InputError(f"`{name}` must be in an FBBasis3D, not {type(value.basis).__name__}")
+        fourier_bessel_of(value, name)
         if values.size != value.basis.count or not 0 < abs(values).max() < np.inf:
             raise InputError(f"`{name}` must be the finite coefficients of one map, not all zero")
         return values

@@ -113,5 +113,5 @@ def test_bad_input(simulation):
     assert [*read_images(AspireImages(broken, skip_bad=True))[2]] == [4]
     with pytest.raises(InputError, match="already has a pixel size"):
         reconstruct(simulation, pixel_size=3)
-    with pytest.raises(InputError, match="need a source"):
+    with pytest.raises(InputError, match="must be a source"):
         as_source(pixels)
