@@ -27,7 +27,7 @@ from aspire.volume import AsymmetricVolume
 
 import aspire_orbit as orbit
 
-volume = AsymmetricVolume(24, C=1, K=24, pixel_size=10, seed=1, dtype=np.float64).generate()
+volume = AsymmetricVolume(24, C=1, pixel_size=10, seed=1, dtype=np.float64).generate()
 basis = orbit.SteerableFBBasis3D(24, ell_max=4, shells=5, dtype=np.float64)
 truth = basis.expand(volume)
 
@@ -49,7 +49,7 @@ print(f"Exact moments: error {orbit.compare(exact.estimate_coef(), truth).relati
 
 
 def marching_on(n):
-    copies = orbit.VolumeSimulation(truth, n, "gaussian", paper_snr=1, seed=n)
+    copies = orbit.VolumeSimulation(truth, n, "gaussian", paper_snr=1)
     return orbit.FrequencyMarchingReconstructor(orbit.SecondMomentSource(copies, basis))
 
 
@@ -89,13 +89,14 @@ if is_simulated := star is None:
     ).save(star)
 
 images = orbit.ParticleImageSource(star)
-images = images.downsample(20 if is_simulated else min(48, images.L))
+if images.L > 48:
+    images = images.downsample(48)
 result = orbit.reconstruct(images)
 average = MeanEstimator(result.oriented_source, maxiter=12, checkpoint_iterations=None).estimate()
 print(f"{result.oriented_source.n} of {images.n} images kept, reliable: {result.reliable}")
 
 if is_simulated:  # Images cannot tell the hand.
     hands = average.asnumpy()[0], average.asnumpy()[0, ::-1]
-    correlation = max(orbit.compare(hand, volume.downsample(20)).correlation for hand in hands)
+    correlation = max(orbit.compare(hand, volume).correlation for hand in hands)
     print(f"From images: correlation {correlation:.3f}")
 folder.cleanup()

@@ -81,7 +81,7 @@ def method_of(
 def _is_own(reconstructor: ReconstructorClass) -> bool:
     """Whether code from outside this package decides what the class estimates."""
     members = (getattr(reconstructor, name) for name in ("__init__", "estimate_coef"))
-    return any(not member.__module__.startswith("aspire_orbit.") for member in members)
+    return any(not str(member.__module__).startswith("aspire_orbit.") for member in members)
 
 
 def _distribution(moments: Moments, signal: np.ndarray) -> list[np.ndarray]:

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from aspire.volume import Volume
     from matplotlib.figure import Figure
 
-_DOUBTFUL_ERROR = 0.22  # Between what maps that are 10% and 30% wrong were seen to expect.
+DOUBTFUL_ERROR = 0.22  # Between what maps that are 10% and 30% wrong were seen to expect.
 _ROUNDING = 1e-4  # From exact moments, a smaller error is that of single precision.
 
 
@@ -210,7 +210,7 @@ class Reconstructor:
     @cached_property
     def _warning(self) -> str:
         error = np.linalg.norm(self._core_errors)
-        if error <= _DOUBTFUL_ERROR:
+        if error <= DOUBTFUL_ERROR:
             return ""
         cause = ""
         if not self._moments.record.is_of_images:

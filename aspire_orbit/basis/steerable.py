@@ -58,7 +58,7 @@ class SteerableFBBasis3D(FBBasis3D):
         Either the stack or the rotations may have length one. `refl` is what `Coef.rotate` passes.
         """
         if refl is not None:
-            raise InputError("reflections are not supported")
+            raise InputError("`refl` must be left out: reflections are not supported")
         check_type("coef", coef, Coef, "a Coef")
         if not np.array_equal(fourier_bessel_of(coef, "coef").k_max, self.k_max):
             raise InputError(f"`coef` has other bands or shells than {self!r}")

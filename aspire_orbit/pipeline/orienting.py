@@ -2,8 +2,6 @@
 
 import warnings
 from functools import cached_property
-from numbers import Integral, Real
-from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -14,6 +12,7 @@ from aspire_orbit.errors import InputError, OrbitWarning, check_type
 from aspire_orbit.pipeline.result import Reconstruction
 from aspire_orbit.pipeline.run import reconstruct
 from aspire_orbit.so3.symmetry import embedding, point_group
+from aspire_orbit.workflow.arguments import check_options
 from aspire_orbit.workflow.result import Poses
 
 
@@ -47,9 +46,7 @@ class OrbitOrient3D(Orient3D):
         progress: bool = False,
     ) -> None:
         check_type("src", src, ImageSource, "one of ASPIRE's ImageSources")
-        check_type("diameter", diameter, (Real, NoneType), "a number, in Å")
-        check_type("seed", seed, Integral, "a whole number")
-        check_type("threads", threads, (Integral, NoneType), "a whole number")
+        check_options(**locals())
         super().__init__(src)
         self._options: dict[str, Any] = {
             "symmetry": str(src.symmetry_group),

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from aspire_orbit.abinitio.half_sets import BoxMomentMaps
 from aspire_orbit.abinitio.methods import Fit, Method
+from aspire_orbit.abinitio.reconstructor import DOUBTFUL_ERROR
 from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.so3.bands import split_bands
 from aspire_orbit.so3.symmetry import point_group, self_similarity
@@ -36,7 +37,8 @@ class MomentVerdict:
     def of_boxes(cls, found: BoxMomentMaps, moments: Moments, method: Method) -> "MomentVerdict":
         findings = _findings(found, moments, method)
         expected = findings.expected_correlation * findings.has_signal
-        note = method.rank_warning(found.whitened, found.signals[0]) if findings.has_signal else ""
+        is_doubtful = findings.has_signal and 1 - expected**2 > DOUBTFUL_ERROR**2
+        note = method.rank_warning(found.whitened, found.signals[0]) if is_doubtful else ""
         return cls(expected, doubts(findings), [note] if note else [])
 
     @classmethod

@@ -52,7 +52,7 @@ def test_readme_python(tomo, tmp_path):
     shutil.copytree(tomo[1].parent, tmp_path, dirs_exist_ok=True)
     marching, code = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     printed = python("-c", marching + code, cwd=tmp_path)
-    assert float(re.search(r"relative_error=([\d.]+)", printed)[1]) < 0.06
+    assert float(re.search(r"relative error ([\d.]+)", printed)[1]) < 0.06
     assert "True" in printed
     volume = storage.read_map(tmp_path / "out/map.mrc")[0]
     assert volume.shape == (20, 20, 20)
@@ -65,7 +65,8 @@ def test_python_reference(tomo, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(tomo[1].parent, tmp_path / "data"))
     exec("".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     printed = capsys.readouterr().out.splitlines()
-    assert printed[0].startswith("True")
+    assert float(printed[0].split()[0]) < 0.1 and float(printed[1]) < 0.3
+    assert printed[2].startswith("True")
     assert float(printed[-2]) > 0.9
     assert printed[-1] == "Damped"
 
@@ -143,6 +144,16 @@ def test_the_benchmark_against_relion(tmp_path):
     for _, cpu, times, cc in theirs:
         assert_is_quotient(times, cpu, ours[1])
         assert 0.3 < float(cc) < float(ours[3])  # One iteration gives only a blob.
+
+
+def test_the_benchmark_of_the_expected_error(tmp_path):
+    storage.write_map(tmp_path / "phantom.mrc", molecule(), 10)
+    script = ROOT / "examples/benchmarks/expected_error.py"
+    _, _, *rows = rows_of(python(script, "phantom.mrc", "--data-sets", 2, cwd=tmp_path))
+    assert len(rows) == 4
+    for *_, error, expected, warned in rows:
+        assert 0.5 < float(expected[:-1]) / float(error[:-1]) < 2
+        assert (warned == "yes") == (float(expected[:-1]) > 22)
 
 
 def test_the_benchmark_of_the_search(tmp_path):
