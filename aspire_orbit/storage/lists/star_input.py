@@ -16,8 +16,8 @@ from aspire_orbit.storage.star.rows import Rows
 from aspire_orbit.storage.star.table import Table, first_value
 
 _TABLE_NAME = "the table"
-STOPGAP_X = "orig_x"
-_PICK_LABELS = (labels.COORDINATES[0], labels.CENTRED[0], "ptmCoordinateX", STOPGAP_X)
+STOPGAP_X, M_X = "orig_x", "wrpCoordinateX1"
+_PICK_LABELS = (labels.COORDINATES[0], labels.CENTRED[0], "ptmCoordinateX", STOPGAP_X, M_X)
 
 
 @dataclass

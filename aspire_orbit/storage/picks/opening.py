@@ -47,8 +47,9 @@ def open_picks(picks: Picks, options: Options) -> PickList:
         )
     sizes = np.array([one.files.shape[::-1] for one in tomograms])[of_row]
     judged = np.delete(np.arange(len(rows)), [*faults, *picks.left_out])
+    binnings = places.scales / places.pixels
     star.warnings += outside.judge(
-        places.voxels[judged], sizes[judged], voxel, places.unit, star.name
+        places.voxels[judged], sizes[judged], binnings[judged], voxel, places.unit, star.name
     )
     missed = judged[~outside.are_inside(places.voxels[judged], sizes[judged])]
     reasons = picks.left_out | dict.fromkeys(missed.tolist(), "outside the tomogram")

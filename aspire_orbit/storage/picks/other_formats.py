@@ -1,4 +1,4 @@
-"""Dynamo, STOPGAP, old pytom and plain text picks, as RELION tables."""
+"""Dynamo, STOPGAP, M, old pytom and plain text picks, as RELION tables."""
 
 import os
 import re
@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from aspire_orbit.storage.files.streams import FileFault, uncompressed_name
-from aspire_orbit.storage.lists.star_input import STOPGAP_X, StarInput
+from aspire_orbit.storage.lists.star_input import M_X, STOPGAP_X, StarInput
 from aspire_orbit.storage.picks.text_table import TextTable, axis_columns, read_table
 from aspire_orbit.storage.star import labels
 from aspire_orbit.storage.star.table import table_of
@@ -18,6 +18,7 @@ from aspire_orbit.storage.star.text_rows import number, read_lines
 _TEXT_SUFFIXES = (".txt", ".coords", ".xyz", ".csv", ".tsv", ".pos", ".dat")
 _STAR_SYNTAX = re.compile(r"_[a-z][\w-]*(\s+[^\s,;]+)?\s*$|loop_(\s|$)", re.IGNORECASE)
 _SCORE = "rlnAutopickFigureOfMerit"
+_M_SOURCE = "wrpSourceName"
 # From 1: tag; shifts; tdrot, tilt, narot; score; tomogram; class; coordinates.
 _DYNAMO_COLUMNS = (1, 4, 5, 6, 7, 8, 9, 10, 20, 22, 24, 25, 26)
 _TOMOGRAM_HEADING = re.compile(r"(_?rln)?(tomo(gram)?|micrograph)[_ ]?(name|num|id)?")
@@ -34,12 +35,14 @@ class Picks:
 
 
 def from_star(star: StarInput) -> Picks:
-    """The picks of RELION, Warp, pytom-match-pick or STOPGAP."""
+    """The picks of RELION, Warp, M, pytom-match-pick or STOPGAP."""
     table = star.particles
     if STOPGAP_X in table:
         return _from_stopgap(star)
     if labels.COORDINATES[0] not in table:
         table.labels = [re.sub("(?i)^ptm", "rln", label) for label in table.labels]
+    if M_X in table and labels.COORDINATES[0] not in table and labels.CENTRED[0] not in table:
+        _relabel_species(star)
     table.remove([labels.IMAGE])
     return Picks(star)
 
@@ -54,6 +57,31 @@ def read_plain_picks(path: str) -> Picks | None:
     if any(_STAR_SYNTAX.match(line) for _, line in islice(read_lines(path), 20)):
         return None
     return _from_text(path)
+
+
+def _relabel_species(star: StarInput) -> None:
+    """Give M's particles RELION's labels. Of the poses along the dose, the first is used."""
+    table, rows = star.particles, star.rows()
+    for row, name in enumerate(rows.texts(_M_SOURCE)):
+        # A movie in MRC format would pass for a tomogram.
+        if not name.lower().endswith(".tomostar"):
+            raise FileFault(
+                f"has {name!r} for {_M_SOURCE} in row {row + 1}, which is no .tomostar. "
+                "Give a species of tilt series, or export the particles as images"
+            )
+    coordinates = [f"wrpCoordinate{axis}1" for axis in "XYZ"]
+    rows.vectors(coordinates)  # so that a fault is named by the file's own label
+    theirs = [*coordinates, *(f"wrp{label[3:]}1" for label in labels.ANGLES)]
+    ours = dict(zip(theirs, labels.COORDINATES + labels.ANGLES, strict=True))
+    ours |= {_M_SOURCE: labels.MICROGRAPH, "wrpRandomSubset": labels.SUBSET}
+    # Å from the corner are pixels of 1 Å.
+    unit = {"rlnDetectorPixelSize": b"1", "rlnMagnification": b"10000"}
+    table.remove([*unit, *(new for old, new in ours.items() if old in table)])
+    table.rows = [b" ".join([*tokens, *unit.values()]) for tokens in table.tokens()]
+    table.labels += unit
+    for old, new in ours.items():
+        if (at := table.position(old)) is not None:
+            table.labels[at] = new
 
 
 def _from_stopgap(star: StarInput) -> Picks:

@@ -7,6 +7,8 @@ from aspire_orbit.storage.files.streams import FileFault
 _BINNINGS = (2, 3, 4, 5, 6, 8, 10, 12, 16)
 _FITS = 0.95  # The share of the picks that must lie inside, for a guess at the cause to hold.
 _ENOUGH_TO_TELL = 20  # Fewer picks may lie in one corner by chance.
+_LEAST_BINNING = 1.5
+_CHANCE = 1e-4  # That evenly spread picks all lie in the corner, below which it is worth a warning.
 _CORNER = 0.505  # Of each side. Picks that reach no further were likely made at twice the binning.
 
 
@@ -21,8 +23,13 @@ def are_inside(places: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.all((voxels >= 0) & (voxels < sizes), axis=1)
 
 
-def judge(places: np.ndarray, sizes: np.ndarray, voxel: float, unit: str, name: str) -> list[str]:
-    """Warnings about `places`, in voxels, that were read as `unit`. Refuses if most are outside."""
+def judge(
+    places: np.ndarray, sizes: np.ndarray, binnings: np.ndarray, voxel: float, unit: str, name: str
+) -> list[str]:
+    """Warnings about `places`, in voxels, that were read as `unit`. Refuses if most are outside.
+
+    `binnings` is `(n,)`: how many of the list's pixels make a voxel.
+    """
     outside = int((~are_inside(places, sizes)).sum())
     if 2 * outside > len(places):
         reach = ", ".join(f"{value:.0f}" for value in places.max(0))
@@ -36,13 +43,28 @@ def judge(places: np.ndarray, sizes: np.ndarray, voxel: float, unit: str, name: 
     if outside:
         found.append(f"{outside:,} picks of {name} are outside their tomograms, and are left out.")
     reach_share = float((places / sizes).max())
-    if len(places) >= _ENOUGH_TO_TELL and 0 < reach_share < _CORNER:
+    if reach_share > 0 and _may_be_voxels(places, sizes, binnings):
+        binning = f"{binnings[0]:.4g}"
+        found.append(
+            f"The picks of {name} lie in one corner of their tomograms when read as {unit}. They "
+            f"also fit as voxels of the tomograms, whose binning is {binning}. If they are "
+            f"voxels, the boxes miss the particles: multiply the coordinates by {binning}."
+        )
+    elif len(places) >= _ENOUGH_TO_TELL and 0 < reach_share < _CORNER:
         found.append(
             f"All picks of {name} lie in one corner of their tomograms, within {reach_share:.0%} "
             f"of each side. They were read as {unit}. If they were made at a higher binning, "
             f"multiply them by the ratio, which is at most {1 / reach_share:.1f}."
         )
     return found
+
+
+def _may_be_voxels(places: np.ndarray, sizes: np.ndarray, binnings: np.ndarray) -> bool:
+    """Whether the list's numbers fit as voxels too, which picks all over a tomogram would not."""
+    binning = float(binnings.min())
+    if binning < _LEAST_BINNING or binning ** (-3.0 * len(places)) > _CHANCE:
+        return False
+    return bool(are_inside(places * binnings[:, None], sizes).mean() >= _FITS)
 
 
 def _cause(places: np.ndarray, sizes: np.ndarray, voxel: float) -> str:

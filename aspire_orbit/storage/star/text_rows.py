@@ -15,6 +15,9 @@ _BLANK_INSIDE = re.compile(r"[^\s,]\s+[^\s,]")
 _QUOTED = re.compile(r"""(?<![^\s,;])(?:"(?:[^"]|"")*"|'[^']*')(?![^\s,;])""")
 _BETWEEN_BLANKS = re.compile(rf"{_QUOTED.pattern}(?!\S)|\S+")
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[-+\d.,eEi'_\s]*|(?i:[-+]?(nan|inf))")
+_IMAGINARY = re.compile(r"(?<=[\d.])[-+]\d+\.?\d*(?:[eE][-+]?\d+)?(?=i$)")
+# In single precision, the arc cosine of 1 plus rounding is a few hundredths of a degree times i.
+_ROUNDING = 0.1
 
 
 def read_lines(path: str) -> Iterator[tuple[int, str]]:
@@ -81,9 +84,17 @@ def is_number(text: str) -> bool:
 
 
 def number(text: str, line: int) -> float:
-    """A finite number. MATLAB may write a real one as complex."""
+    """A finite number. MATLAB may write a real one as complex, with rounding for its i."""
+    real = text.replace("−", "-")
+    if imaginary := _IMAGINARY.search(real):
+        if abs(float(imaginary[0])) > _ROUNDING:
+            raise FileFault(
+                f"has {text[:40]!r} in line {line}, a complex number that is far from real. "
+                "Write a real number there"
+            )
+        real = real[: imaginary.start()]
     try:
-        value = float(re.sub(r"[-+]0i$", "", text).replace("−", "-"))
+        value = float(real)
     except ValueError:
         value = math.nan
     if not math.isfinite(value):

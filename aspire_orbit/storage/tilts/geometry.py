@@ -59,6 +59,12 @@ class GeometryReader:
             rows = Rows(block)
             projections, records = _projections(rows), optics.read_optics(rows)
             if self._needs_ctf and not records["has_ctf"][0]:
+                if optics.DEFOCUS in rows:
+                    raise FileFault(
+                        f"has a defocus of 0 ({optics.DEFOCUS}) in every tilt of "
+                        f"data_{block.block}, but the stacks are listed as having a CTF. Write the "
+                        "defocus in Å or, for a simulation with no CTF, give picks in its tomograms"
+                    )
                 raise FileFault(
                     f"has no {optics.DEFOCUS} for data_{block.block}, which the stacks need. "
                     "Give the tomograms.star that they were extracted with"

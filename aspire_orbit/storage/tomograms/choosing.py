@@ -20,6 +20,7 @@ from aspire_orbit.storage.tomograms.naming import NameIndex, stem
 from aspire_orbit.storage.tomograms.table import locate_stated
 
 _SUFFIXES = (".mrc", ".rec", ".em", ".map")
+_TIFF = (".tif", ".tiff")  # found only to be refused as what they are
 _USUAL_FOLDERS = ("", "tomograms", "Tomograms", "reconstruction", "../reconstruction")
 _FILE_LABELS = (labels.WHOLE_TOMOGRAM, *labels.HALF_TOMOGRAMS)
 _Paths = tuple[str, ...]
@@ -136,8 +137,9 @@ class Chooser:
         if given and os.path.isdir(given):
             inside = [offer for offer in of_table if os.path.dirname(offer.where) == given]
             yield from [_folder(given), *inside, _folder(os.path.join(given, "tomograms"))]
+            yield from self._tiffs([given, os.path.join(given, "tomograms")])
             return
-        if given and uncompressed_name(given).endswith(_SUFFIXES):
+        if given and uncompressed_name(given).endswith(_SUFFIXES + _TIFF):
             yield _Offer(given, [given], [(given,)], True)
             return
         if given and not uncompressed_name(given).endswith(".star"):
@@ -152,9 +154,22 @@ class Chooser:
                 yield self._map_file(maps[0])
         yield self._names_as_paths()
         bases = [self._data_folder, folder, os.path.dirname(table.path) if table else None]
-        for base in filter(None, bases):
-            for usual in _USUAL_FOLDERS:
-                yield _folder(os.path.abspath(os.path.join(base, usual)))
+        folders = [
+            os.path.abspath(os.path.join(base, usual))
+            for base in filter(None, bases)
+            for usual in _USUAL_FOLDERS
+        ]
+        yield from map(_folder, folders)
+        yield from self._tiffs(folders)
+
+    def _tiffs(self, folders: list[str]) -> Iterator[_Offer]:
+        """The TIFF files of each folder in which one has the name of a tomogram."""
+        for folder in folders:
+            paths = files_in(folder, *_TIFF)
+            names = [os.path.splitext(os.path.basename(path))[0] for path in paths]
+            offer = _Offer(folder, names, [(path,) for path in paths])
+            if any(map(offer.has, self._names)):
+                yield offer
 
     def _own_columns(self) -> _Offer:
         """The lists that we write name the file in each row."""

@@ -20,6 +20,7 @@ _EM_TYPES = {1: "i1", 2: "i2", 4: "i4", 5: "f4", 9: "f8"}
 _EM_COMPLEX_TYPE = 8
 _EM_BIG_ENDIAN_MACHINES = (0, 3, 5)
 _IMOD_STAMP = 1146047817
+_TIFF_MAGICS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # as MRC, millions of voxels wide
 _COMPLEX = "holds complex numbers. Give real-valued volumes"
 _SHORT = "is truncated: it is shorter than a header. Copy or extract it again"
 
@@ -67,6 +68,8 @@ def is_em(path: str) -> bool:
 
 def parse_header(head: bytes, path: str) -> Header:
     """The header in `head`, the first bytes of the file `path`."""
+    if head.startswith(_TIFF_MAGICS):
+        raise FileFault("is a TIFF file, and MRC is needed. Convert it, as with IMOD's tif2mrc")
     if is_em(path):
         if len(head) < EM_HEADER_BYTES:
             raise FileFault(_SHORT)

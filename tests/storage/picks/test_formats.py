@@ -28,7 +28,18 @@ PYTOM = loop(
     **xyz("Coordinate{}", [12.5, 5.5, 3]),
     **POSE,
 )
+SPECIES = loop(
+    "",
+    **xyz("Coordinate{}1", [200, 88, 48]),
+    **xyz("Coordinate{}2", [208, 96, 56]),
+    **{f"{label}1": value for label, value in POSE.items()},
+    SourceName="TS_02.tomostar",
+).replace("_rln", "_wrp")
 LISTS = {
+    "species.star": SPECIES,
+    "complex.tbl": dynamo_row(7, (25.5, 11.5, 6.5), 2, turn=(-20, 50, 120)).replace(
+        " 50 ", " 5e+01-2.1e-06i "
+    ),
     "relion5.star": loop("particles", TomoName="TS_02", **CENTRED, **POSE),
     "relion4.star": loop("", TomoName="TS_02", **xyz("Coordinate{}", [100, 44, 24]), **POSE),
     "pytom.star": PYTOM,
@@ -133,6 +144,8 @@ def test_text_that_names_its_tomograms(tmp_path):
         ("TS_01.txt", "1O 2 3\n1 2 3\n", "'1O' in line 1"),
         ("TS_01.txt", "#N/A,2,3\n1,2,3\n", "'#N/A' in line 1"),
         ("TS_01.txt", "x y z\n", "no rows"),
+        ("a.tbl", dynamo_row(1, (5, 6, 7)).replace(" 6 ", " 6+2i "), "line 1, a complex"),
+        ("a.star", SPECIES.replace(".tomostar", ".mrc"), "no .tomostar"),
         ("a.tbl", "1 2 3\n", "3 columns in line 1"),
         ("a.tbl", dynamo_row(1, (5, 5, 5)) + dynamo_row(2, (5, 5, 5))[:-5], "columns in line 2"),
         (
@@ -157,3 +170,11 @@ def test_stopgap_repeats_and_halves(tmp_path):
     assert centres(picks) == [(0, 4, 2, 2), (0, 6, 2, 2)]
     assert (picks.left_out, list(picks.halves)) == ({1: "repeated subtomo_num"}, [1, 0])
     assert (picks.facts.rotations, picks.facts.tomogram_names) == (None, ["1"])
+
+
+@pytest.mark.parametrize("given", ["TS_01.tif", ".", None])
+def test_tiff_tomogram_is_named(tmp_path, given):
+    (tmp_path / "TS_01.tif").write_bytes(b"II*\0" + bytes(2000))
+    (tmp_path / "TS_01.txt").write_text("1 2 3\n")
+    with pytest.raises(InputError, match=r"TS_01\.tif .*TIFF file, and MRC is needed"):
+        open_particles(tmp_path / "TS_01.txt", tomograms=given and tmp_path / given)

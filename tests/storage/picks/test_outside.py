@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from storage.projects import SHAPE, voxels, write_tomograms
-from storage.small_files import read_all
+from storage.projects import SHAPE, voxels, write_tomograms, xyz
+from storage.small_files import loop, read_all
 
 from aspire_orbit.errors import InputError
 from aspire_orbit.storage import open_particles
@@ -54,3 +54,15 @@ def test_picks_of_one_voxel_are_one_volume(tmp_path):
 def test_box_limits(tmp_path):
     with pytest.raises(InputError, match="--box must be 12 to 512"):
         open_text(tmp_path, PLACES, box=4)
+
+
+@pytest.mark.parametrize("count", [3, 60])
+def test_voxels_given_as_pixels_of_the_tilt_series(tmp_path, count):
+    def warnings(places):
+        (tmp_path / "p.star").write_text(loop("", TomoName="TS_01", **xyz("Coordinate{}", places)))
+        return open_particles(tmp_path / "p.star").warnings
+
+    write_tomograms(tmp_path)
+    assert warnings(4 * PLACES[:count]) == []
+    (warning,) = warnings(PLACES[:count])
+    assert "binning is 4." in warning

@@ -171,6 +171,7 @@ def test_bad_stack(tmp_path, spoil, cause):
         ({"tomograms": {"Voltage": 300000}}, "in kV"),
         ({"series": {"TomoYTilt": [0, "nan", 3]}}, r"TS_1\.star .*rlnTomoYTilt in row 2"),
         ({"series": {"DefocusU": None}}, "no rlnDefocusU"),
+        ({"series": {"DefocusU": 0, "DefocusV": 0}}, "defocus of 0"),
         ({"series": {"DefocusU": 3.1}}, "µm"),
         ({"series": xyz("TomoProj{}", ["[1,0,0,0]"] * 3)}, "no rotation in row 1"),
     ],
