@@ -13,6 +13,7 @@ from aspire_orbit.observation.intensity import Intensity
 from aspire_orbit.observation.measurement import Measurement
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.image_blocks import images_of, read_images
+from aspire_orbit.source.stored import refuse_constant
 from aspire_orbit.source.tilts import half_disc
 
 _SAMPLE_SIZE, _FEWEST_IMAGES = 128, 4  # Images from which the noise is measured.
@@ -48,6 +49,7 @@ def survey_images(
     source: VolumeSource, diameter: float, noise_variance: float | None, invert: bool
 ) -> Measurement:
     """From a fixed sample, so that all shards treat images alike."""
+    refuse_constant(source)
     sample, size, side = source.sample(_SAMPLE_SIZE), source.L, working_side(source.L)
     spectra = flipped(*read_images(sample)[:2])
     spreads = spreads_of(spectra)

@@ -23,6 +23,7 @@ from aspire_orbit.observation.tilt_range import checked_wedge
 from aspire_orbit.observation.transfer_form import Form, better_form, signal_transfer
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.extent import Extent
+from aspire_orbit.source.stored import refuse_constant
 from aspire_orbit.source.wedge import Wedge, find_wedge
 from aspire_orbit.workers import Workers
 
@@ -41,6 +42,7 @@ def survey(
     workers: Workers,
 ) -> Measurement:
     """The grey scale, the noise and the transfer function. `diameter` is in voxels."""
+    refuse_constant(source)
     wedge = None if tilt_range is None else Wedge.from_tilt_range(*tilt_range)
     count = min(source.n, SAMPLE_SIZE, max(32, _SAMPLE_VOXELS // crop.working**3))
     sample = source[np.sort(np.random.default_rng(0).choice(source.n, count, replace=False))]

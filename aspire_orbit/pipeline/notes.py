@@ -17,6 +17,11 @@ _PADDING_SAMPLE = 5000  # Particles. The count in a longer list is estimated.
 _CUT = 1.12  # Times the given diameter.
 _NEARLY_ALL_MEASURED = 0.97  # Below this share of directions, even a reliable map gets a note.
 _UNRELATED_NORMALS = 0.7  # Priors that this share of the particles ignores are said not to fit.
+_UNKNOWN_CTF = (
+    "The CTF is unknown, so the map is not corrected for it. Unless the data were corrected "
+    "before, the map may look hollow, with a dark rim, and the FSC does not show that. For a "
+    "corrected map, give CTF volumes (rlnCtfImage), or images or tilt series with their defocus."
+)
 
 
 def input_notes(
@@ -33,11 +38,9 @@ def input_notes(
                 "treated alike. Give a list with rlnCtfImage, and no --tilt-range."
             )
     if source and source.defocus_hand and source.defocus_hand.sign < 0:
-        found.append(
-            "The defocus hand in the file (rlnTomoHand) is wrong: the images fit the other one "
-            f"better, by {-source.defocus_hand.score:.0f} standard errors, so that one was used. "
-            "Change its sign before going on in RELION."
-        )
+        found.append(_hand_note(source, -source.defocus_hand.score))
+    if _lacks_ctf(source, record):
+        found.append(_UNKNOWN_CTF)
     if measurement and measurement.form:
         found.append(
             "The boxes do not carry their CTF volumes as the list and the volumes' layout suggest. "
@@ -143,6 +146,31 @@ def rejections(
     return {
         i: why for why, mask in reasons.items() for i in np.flatnonzero(mask).tolist()
     } | excluded
+
+
+def _hand_note(source: VolumeSource, score: float) -> str:
+    """The zeros of premultiplied images are those of the CTF that they were multiplied by."""
+    is_premultiplied = isinstance(source, SubtomogramSource) and source.particles.premultiplied
+    return (
+        "The defocus hand in the file (rlnTomoHand) is wrong"
+        f"{' for these stacks' * is_premultiplied}: the images fit the other one better, by "
+        f"{score:.0f} standard errors, so that one was used. "
+    ) + (
+        "They are premultiplied, so this is the hand used at extraction, which need not be the "
+        "true one. Before going on in RELION, change the sign, or extract again if it is right."
+        if is_premultiplied
+        else "Change its sign before going on in RELION."
+    )
+
+
+def _lacks_ctf(source: VolumeSource | None, record: Record) -> bool:
+    """Whether no CTF was used. For images and tilts, only a list can tell."""
+    if isinstance(source, SubtomogramSource) and source.has_tilts:
+        return source.lacks_defocus()
+    measurement = record.measurement
+    if measurement is None or record.is_of_images or (source and source.has_transfer):
+        return False
+    return measurement.transfer_origin != "ctf volumes"
 
 
 def _padding_notes(source: VolumeSource) -> list[str]:

@@ -22,6 +22,7 @@ from aspire_orbit.report.page import ReportData, write_report
 from aspire_orbit.report.written_list import WrittenList
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.files import SubtomogramSource
+from aspire_orbit.storage.results.writable import refuse_unwritable_paths
 from aspire_orbit.workers import Workers
 from aspire_orbit.workflow.tuning import MAX_CLASSES
 
@@ -54,6 +55,8 @@ def run_into(
     job: Job, folder: Path, other_inputs: Sequence[PathName], overwrite: bool, workers: Workers
 ) -> Reconstruction:
     """`other_inputs` are the files that the run reads beside those of its source."""
+    if job.refine and isinstance(job.source, SubtomogramSource):
+        refuse_unwritable_paths(job.source.particles, folder)
     results, checkpoints = _result_folder(job, folder, other_inputs), folder / _CHECKPOINTS
     with results.lock():
         token = job.token()

@@ -132,7 +132,8 @@ def _flip_of(images: Any, pixel_size: float | None) -> str | None:
         image_spectra(np.nan_to_num(each.asnumpy(), posinf=0, neginf=0).astype(np.float32))
         for each in (images.images[first], _unprocessed(images, first))
     )
-    cross = (now[: len(before)] * before[: len(now)].conj()).real.T.astype(float)
+    # In double precision, since the product leaves float32's range on extreme grey scales.
+    cross = (now[: len(before)].astype(complex) * before[: len(now)].conj()).real.T
     filters = [images.unique_filters[i] for i in images.filter_indices[first]]
 
     def signs(each: Filter, flip: str) -> np.ndarray:

@@ -111,6 +111,10 @@ class SubtomogramSource(VolumeSource):
         spectra = TiltSpectra.of(tilts, particles.pixel_size, particles.premultiplied, hand)
         return spectra.negated() if self.contrast < 0 else spectra
 
+    def lacks_defocus(self) -> bool:
+        """Images and tilts only: whether no particle of a sample has a CTF."""
+        return not any(tilts.has_ctf for tilts in self._readable_tilts())
+
     def keep(self, positions: np.ndarray) -> None:
         self.particles = self.particles.take(positions)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from aspire_orbit.errors import InputError
 from aspire_orbit.source.base import VolumeSource
+from aspire_orbit.source.constant import constant_error
 from aspire_orbit.source.tilts import (
     TiltSpectra,
     half_disc,
@@ -67,10 +68,14 @@ class AspireImages(VolumeSource):
 
         points, step = len(half_disc(self.L / 2)), max(1, _BATCH_PIXELS // self.L**2)
         self._spectra, self._slots = _table(self.n, points, np.complex64), np.arange(self.n)
+        is_constant = True
         for start in range(0, self.n, step):
             pixels = images.images[start : min(start + step, self.n)].asnumpy()
+            is_constant = is_constant and bool((pixels == pixels[:, :1, :1]).all())
             with np.errstate(invalid="ignore", over="ignore"):
                 self._spectra[start : start + step] = image_spectra(pixels.astype(np.float32)).T
+        if is_constant:
+            raise constant_error(self.name, self.n)
 
         transfers = SourceTransfers.of(images, self.pixel_size)
         # A row holds the filter, and after it the weight if any image is premultiplied.

@@ -6,7 +6,10 @@ import numpy as np
 
 from aspire_orbit.errors import InputError
 from aspire_orbit.source.base import VolumeSource
+from aspire_orbit.source.constant import constant_error
 from aspire_orbit.source.files import SubtomogramSource
+
+_CONSTANT_SAMPLE = 200  # Particles. Reading ends at the first that is not constant.
 
 
 def stored_values(source: VolumeSource) -> Iterator[np.ndarray | None]:
@@ -27,3 +30,17 @@ def stored_values(source: VolumeSource) -> Iterator[np.ndarray | None]:
                 yield source.tilt_spectra(position).products.real
         except InputError:
             yield None
+
+
+def refuse_constant(source: VolumeSource) -> None:
+    """Rounding errors in such particles would otherwise be scaled up and taken for data."""
+    if source.has_tilts and not isinstance(source, SubtomogramSource):
+        return  # Only spectra are kept.
+    axes, count = (1, 2) if source.has_tilts else None, 0
+    for values in stored_values(source.sample(_CONSTANT_SAMPLE)):
+        if values is not None:
+            if not (np.isfinite(values).all() and np.all(values.min(axes) == values.max(axes))):
+                return
+            count += 1
+    if count:
+        raise constant_error(source.name, count)

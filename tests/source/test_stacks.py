@@ -67,7 +67,7 @@ def test_a_wrong_defocus_hand_is_found_and_reported(project, tmp_path):
     right = SubtomogramSource(project)
     np.testing.assert_allclose(source.tilt_spectra(3).squares, right.tilt_spectra(3).squares)
     (note,) = input_notes(source, moments_of(source[:8]).core.record, [], True)
-    assert "rlnTomoHand) is wrong" in note
+    assert "rlnTomoHand) is wrong" in note and "hand used at extraction" in note
 
 
 @pytest.mark.parametrize(("given", "is_wrong"), [(6, False), (3, True), (7, True), (12, True)])
