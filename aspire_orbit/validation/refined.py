@@ -156,7 +156,10 @@ def _shortfall(refined: Result, k: int, is_confirmed: bool) -> str:
             "the listed poses lead to. Run again without them."
         )
     elif refined.classes[k].maps.is_on_membrane:
-        cause = f"the {used} picks show a membrane, but nothing confirms the molecule on it"
+        cause = (
+            f"the map of the {used} picks has density that runs out of the box (neighbours, a "
+            "filament, a membrane or a tight box), and nothing confirms the molecule within it"
+        )
     elif evidence.held_back_score is None:
         cause = f"nothing in the {used} picks bears the map out beyond what was given"
     elif evidence.has_rival:

@@ -44,4 +44,4 @@ def test_on_a_membrane_the_halves_must_agree_past_the_search(
     bound = replace(free, maps=replace(free.maps, is_on_membrane=True))
     verdicts = [Verdict.of(replace(refined, classes=[c]), 0, True, False) for c in (free, bound)]
     assert [each.is_confirmed for each in verdicts] == [True, is_confirmed]
-    assert is_confirmed or "a membrane" in verdicts[1].doubts[0]
+    assert is_confirmed or "runs out of the box" in verdicts[1].doubts[0]
