@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from aspire_orbit.abinitio.alternating_reconstructor import AlternatingReconstructor
 from aspire_orbit.abinitio.image_method import Alternating, method_for
 from aspire_orbit.abinitio.methods import Method, Solution
 from aspire_orbit.abinitio.objective import MomentMisfit
@@ -18,7 +17,7 @@ from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.moments.record import Record
 from aspire_orbit.moments.source import SecondMomentSource
 
-ReconstructorClass = type[Reconstructor] | type[AlternatingReconstructor]
+ReconstructorClass = type[Reconstructor]
 
 
 class OwnMethod:
@@ -56,15 +55,12 @@ class OwnMethod:
             raise InputError(f"{call} returned a map that is all zero, or holds NaN or infinity")
         if getattr(getattr(coef.basis, "core", None), "signature", None) != basis.core.signature:
             coef = basis.expand(coef.evaluate().astype(basis.dtype))
-        signal = np.zeros(moments.basis.present.shape)
-        signal[moments.basis.present] = coef.asnumpy().ravel() / moments.unit
-        return signal
+        return moments.basis.pad(coef.asnumpy().ravel() / moments.unit).astype(float)
 
 
 def check_reconstructor(name: str, value: object) -> None:
     """Refuses the argument `name` unless it is the class of a reconstructor."""
-    bases = Reconstructor, AlternatingReconstructor
-    if not (isinstance(value, type) and issubclass(value, bases)):
+    if not (isinstance(value, type) and issubclass(value, Reconstructor)):
         raise InputError(f"`{name}` must be a subclass of Reconstructor, not {value!r}")
     if not (_is_own(value) or hasattr(value, "core")):
         raise InputError(f"`{name}`: {value.__name__} must define estimate_coef")
