@@ -1,0 +1,1 @@
+"""The list held against the particles: findings and repairs."""
