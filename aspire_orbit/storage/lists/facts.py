@@ -1,7 +1,7 @@
 """What a list says of each particle besides its pixels."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,12 @@ class ParticleFacts:
     shifts: np.ndarray  # (n, 3) t in Å
     normals: np.ndarray | None  # (n, 3) where the list expects the map's z axis
     volume_ids: np.ndarray  # (n,) equal for particles that are the same stored pixels
+    # (n,) rlnOpticsGroup of images and tilts; 1 where the list has none
+    optics_groups: np.ndarray = field(default_factory=lambda: np.ones(0, int))
+
+    def __post_init__(self) -> None:
+        if not len(self.optics_groups):
+            object.__setattr__(self, "optics_groups", np.ones(len(self.tomograms), int))
 
     def __getitem__(self, indices: np.ndarray) -> "ParticleFacts":
         taken: dict[str, Any] = {

@@ -28,3 +28,4 @@ class Tilts:
     amplitude_contrast: float
     has_ctf: bool
     phase_flipped: bool
+    premultiplied: bool = False

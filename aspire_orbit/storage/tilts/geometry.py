@@ -29,7 +29,11 @@ class Geometry:
 
     def state(self) -> bytes:
         """Bytes that change with any of it."""
-        return self.projections.tobytes() + self.optics.tobytes() + repr(self.depth_factor).encode()
+        return (
+            self.projections.tobytes()
+            + optics.optics_state(self.optics)
+            + repr(self.depth_factor).encode()
+        )
 
 
 class GeometryReader:

@@ -19,7 +19,13 @@ from aspire_orbit.storage.lists.tilts import Tilts
 from aspire_orbit.storage.results.found_poses import FoundPoses
 from aspire_orbit.storage.star.poses import ListedPoses, read_poses
 from aspire_orbit.storage.star.rows import Rows
-from aspire_orbit.storage.tilts.optics import as_tilts, image_optics, plain_optics
+from aspire_orbit.storage.tilts.optics import (
+    as_tilts,
+    image_optics,
+    optics_state,
+    plain_optics,
+    read_groups,
+)
 from aspire_orbit.storage.tilts.reading import check_image, image_side, naming
 from aspire_orbit.storage.volumes.volume_file import VolumeFile
 
@@ -29,6 +35,7 @@ _SHARED_BY_TILTS = (
     "amplitude_contrast",
     "has_ctf",
     "phase_flipped",
+    "premultiplied",
 )
 
 
@@ -47,7 +54,7 @@ class ImageList(ParticleList):
         return name_row(self.images.paths[index], slot, row, self.name)
 
     def state(self) -> Iterator[bytes]:
-        yield from (self.row_state(), self.images.state(), self.optics.tobytes())
+        yield from (self.row_state(), self.images.state(), optics_state(self.optics))
 
     def read_tilts(self, index: int) -> Tilts:
         image, errors = self.read_images(np.array([index]))
@@ -113,10 +120,11 @@ def open_images(
         poses = read_poses(rows, pixel_size, listing.name, listing.warnings)
         poses.origins[:, 2] = 0
         optics = image_optics(rows, b_sign=1)
+    groups = np.ones(total, int) if rows is None else read_groups(rows)
     tomograms, names = tomograms_of(listing, rows)
     particles = ImageList(
         **checking.shared_fields(listing, options, size, pixel_size, dimensions=2),
-        facts=ParticleFacts(tomograms, names, None, *poses.in_box(), volume_ids),
+        facts=ParticleFacts(tomograms, names, None, *poses.in_box(), volume_ids, groups),
         images=checks.volumes(),
         optics=optics,
     )

@@ -1,17 +1,19 @@
 """The CTF columns of single images and of tilts, as one record a row."""
 
 import numpy as np
+from numpy.lib.recfunctions import repack_fields
 
 from aspire_orbit.storage.files.streams import FileFault
 from aspire_orbit.storage.lists.kinds import B_FACTOR, SCALE
 from aspire_orbit.storage.lists.tilts import Tilts
 from aspire_orbit.storage.star import labels
 from aspire_orbit.storage.star.rows import Rows
+from aspire_orbit.storage.star.values import GROUP, PREMULTIPLIED
 
 DEFOCUS = "rlnDefocusU"
 _OF_EACH = ("defocus_u", "defocus_v", "defocus_angle", "phase_shift", "scale", "dose", "b_factor")
 _MICROSCOPE = ("voltage", "spherical_aberration", "amplitude_contrast")
-_FLAGS = ("has_ctf", "phase_flipped")
+_FLAGS = ("has_ctf", "phase_flipped", "premultiplied")
 _RECORD = np.dtype([(n, "f8") for n in _OF_EACH + _MICROSCOPE] + [(n, "?") for n in _FLAGS])
 _COLUMNS = (DEFOCUS, "rlnDefocusV", "rlnDefocusAngle", "rlnPhaseShift", SCALE, B_FACTOR)
 
@@ -64,12 +66,30 @@ def read_flags(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     return ~corrected, rows.lenient("rlnCtfDataArePhaseFlipped", 0) > 0
 
 
+def read_premultiplied(rows: Rows, default: bool = False) -> np.ndarray:
+    """(rows,) whether each particle was multiplied by its CTF."""
+    return rows.lenient(PREMULTIPLIED, float(default)) > 0
+
+
+def read_groups(rows: Rows) -> np.ndarray:
+    """(rows,) the optics group of each particle, or 1."""
+    groups = rows.lenient(GROUP, 1)
+    return np.where(abs(groups) < 2**31, groups, 1).astype(int)
+
+
+def optics_state(records: np.ndarray) -> bytes:
+    """Bytes that change with `records`. The list's fingerprint has their premultiplication."""
+    names = [name for name in _OF_EACH + _MICROSCOPE + _FLAGS if name != "premultiplied"]
+    return bytes(repack_fields(records[names]).tobytes())
+
+
 def image_optics(rows: Rows, b_sign: float) -> np.ndarray:
     """(rows,) whole records, for a list with one image a row. `b_sign` is 1 for RELION's B."""
     records = read_optics(rows)
     records["b_factor"] = b_sign * rows.numbers(B_FACTOR, 0)
     uncorrected, records["phase_flipped"] = read_flags(rows)
     records["has_ctf"] &= uncorrected
+    records["premultiplied"] = read_premultiplied(rows)
     if records["has_ctf"].any():
         set_microscope(records, read_microscopes(rows))
     return records
@@ -98,4 +118,5 @@ def as_tilts(
         amplitude_contrast=contrast,
         has_ctf=bool(first["has_ctf"]),
         phase_flipped=bool(first["phase_flipped"]),
+        premultiplied=bool(first["premultiplied"]),
     )

@@ -20,7 +20,7 @@ from aspire_orbit.storage.results.found_poses import FoundPoses
 from aspire_orbit.storage.star import labels
 from aspire_orbit.storage.star.poses import euler_matrices, read_poses, turned
 from aspire_orbit.storage.star.rows import Rows
-from aspire_orbit.storage.tilts.optics import as_tilts, image_optics
+from aspire_orbit.storage.tilts.optics import as_tilts, image_optics, optics_state, read_groups
 from aspire_orbit.storage.tilts.reading import check_image, image_side, naming
 from aspire_orbit.storage.volumes.volume_file import VolumeFile
 
@@ -57,7 +57,7 @@ class SeriesList(ParticleList):
     def state(self) -> Iterator[bytes]:
         yield self.row_state()
         for one in self.series:
-            yield one.images.state() + one.projections.tobytes() + one.optics.tobytes()
+            yield one.images.state() + one.projections.tobytes() + optics_state(one.optics)
 
     def read_tilts(self, index: int) -> Tilts:
         one = self.series[index]
@@ -126,7 +126,9 @@ def open_series(listing: Listing, rows: Rows, checks: FileChecks, options: Optio
     fields = checking.shared_fields(listing, options, size, pixel_size, dimensions=2)
     fields.update(rows=np.arange(len(groups)), total_rows=len(groups))
     fields["halves"] = halves if halves is not None and np.ptp(halves) else None
-    facts = ParticleFacts(tomograms, names, None, views[firsts], shifts, None, volume_ids)
+    facts = ParticleFacts(
+        tomograms, names, None, views[firsts], shifts, None, volume_ids, read_groups(rows)[firsts]
+    )
     particles = SeriesList(**fields, facts=facts, series=series, members=members)
     return checking.leaving_out(particles, faults)
 

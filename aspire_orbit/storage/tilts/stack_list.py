@@ -31,6 +31,7 @@ class Frames:
     visible: np.ndarray  # (T,) bool
     has_ctf: bool
     phase_flipped: bool
+    premultiplied: bool
 
     def check(self, header: Header, size: int) -> int:
         """The depth of a stack, which holds either every frame or the visible ones."""
@@ -83,6 +84,7 @@ class StackList(ParticleList):
         optics["scale"] *= visible
         optics["has_ctf"] &= frames.has_ctf
         optics["phase_flipped"] = frames.phase_flipped
+        optics["premultiplied"] = frames.premultiplied
         depth = geometry.depth_factor * (geometry.projections[:, 2] @ self.centres[index])
         return as_tilts(images, geometry.projections, optics, depth)
 

@@ -18,7 +18,7 @@ from aspire_orbit.storage.star.rows import Rows
 from aspire_orbit.storage.star.table import Table, table_of
 from aspire_orbit.storage.star.values import PREMULTIPLIED
 from aspire_orbit.storage.tilts.geometry import Geometry, GeometryReader
-from aspire_orbit.storage.tilts.optics import read_flags
+from aspire_orbit.storage.tilts.optics import read_flags, read_groups, read_premultiplied
 from aspire_orbit.storage.tilts.reading import image_side
 from aspire_orbit.storage.tilts.stack_list import Frames, StackList
 from aspire_orbit.storage.tomograms.finding import find_table
@@ -55,7 +55,7 @@ def open_stacks(listing: Listing, rows: Rows, checks: FileChecks, options: Optio
     tomograms, names = numbered(rows.texts(labels.TOMOGRAM))
     reader = GeometryReader(table, needs_ctf=bool(read_flags(rows)[0].any()))
     places, geometries, faults = _find_series(listing.name, table, reader, tomograms, names)
-    frames = _frames(listing.name, rows, tomograms, geometries, faults)
+    frames = _frames(listing, rows, tomograms, geometries, faults)
     causes = _stack_faults(checks, frames, size)
     faults |= checking.file_faults(listing.boxes, causes, listing.name)
     checking.refuse_faults(faults, len(rows), options.skip_bad)
@@ -80,7 +80,9 @@ def open_stacks(listing: Listing, rows: Rows, checks: FileChecks, options: Optio
     checking.warn_of_oddities(listing, size, volume_ids)
     particles = StackList(
         **checking.shared_fields(listing, options, size, pixel_size, dimensions=2),
-        facts=ParticleFacts(tomograms, names, positions, rotations, shifts, normals, volume_ids),
+        facts=ParticleFacts(
+            tomograms, names, positions, rotations, shifts, normals, volume_ids, read_groups(rows)
+        ),
         stacks=checks.volumes(),
         frames=frames,
         centres=np.zeros_like(shifts) if positions is None else positions,
@@ -121,7 +123,7 @@ def _find_series(
 
 
 def _frames(
-    list_name: str,
+    listing: Listing,
     rows: Rows,
     tomograms: np.ndarray,
     geometries: list[Geometry | None],
@@ -131,8 +133,9 @@ def _frames(
     has_marks = labels.VISIBLE in rows.table
     marks, texts = numbered(rows.texts(labels.VISIBLE) if has_marks else [""] * len(rows))
     has_ctf, flipped = read_flags(rows)
+    premultiplied = read_premultiplied(rows, listing.premultiplied and PREMULTIPLIED not in rows)
     frames = np.full(len(rows), None, object)
-    for alike in rows_of_each(equal_ids(tomograms, marks, has_ctf, flipped)):
+    for alike in rows_of_each(equal_ids(tomograms, marks, has_ctf, flipped, premultiplied)):
         row = alike[0]
         if (geometry := geometries[tomograms[row]]) is None:
             continue
@@ -148,10 +151,13 @@ def _frames(
         elif not visible.any():
             cause = f"has no frame marked in {labels.VISIBLE}. Remove the row"
         else:
-            frames[alike] = Frames(geometry, visible, bool(has_ctf[row]), bool(flipped[row]))
+            flags = (bool(each[row]) for each in (has_ctf, flipped, premultiplied))
+            frames[alike] = Frames(geometry, visible, *flags)
             continue
         for bad in alike.tolist():
-            faults[bad] = Fault(f"Row {bad + 1} of {list_name} {cause}.", "unusable visible frames")
+            faults[bad] = Fault(
+                f"Row {bad + 1} of {listing.name} {cause}.", "unusable visible frames"
+            )
     return frames
 
 
