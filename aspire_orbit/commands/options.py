@@ -91,6 +91,8 @@ def print_verdict(summary: dict[str, Any], folder: Path) -> None:
     """The end of a run on the terminal: warnings, counts, the verdict and where to look."""
     for warning in summary["warnings"]:
         click.echo(f"Warning: {warning}", err=True)
+    for note in summary["notes"]:
+        click.echo(f"Note: {note}")
     if refinement := summary["refinement"]:
         click.echo(f"The start that won: {refinement['winning_starts'][0]}.")
         for reason, count in refinement["rejected"].items():

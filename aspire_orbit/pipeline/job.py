@@ -4,7 +4,7 @@ import platform
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib import metadata
 from pathlib import Path
 
@@ -13,16 +13,18 @@ import numpy as np
 from aspire_orbit.abinitio.own_method import ReconstructorClass, method_of
 from aspire_orbit.abinitio.reconstructors import RECONSTRUCTORS, BispectrumReconstructor
 from aspire_orbit.checkpoint import digest, stored_version
+from aspire_orbit.diagnosis.findings import Diagnosis
 from aspire_orbit.initial_model.starts import MomentStart
 from aspire_orbit.moments.source import SecondMomentSource
 from aspire_orbit.pipeline.inputs import PassOptions
-from aspire_orbit.pipeline.notes import input_notes, rejections, search_notes
+from aspire_orbit.pipeline.notes import Remarks, input_notes, rejections, search_notes
 from aspire_orbit.pipeline.result import Reconstruction
-from aspire_orbit.pipeline.solving import Solved, from_moments, from_poses
+from aspire_orbit.pipeline.solving import from_moments, from_poses
 from aspire_orbit.pipeline.summarising import summarise_refinement, summarise_results
 from aspire_orbit.pipeline.summary import Provenance, Summary
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.copies import Copies, find_copies
+from aspire_orbit.validation.causes import Cause, Doubt
 from aspire_orbit.version import __version__
 from aspire_orbit.workers import Workers, single_threaded_blas
 from aspire_orbit.workflow.job import CHECKPOINT_VERSION, PoseJob
@@ -35,9 +37,10 @@ _OLD_ROUNDS = (
 )
 # The share of copies below which the halves of the moments stay independent.
 _HARMLESS_COPIES = 0.1
-_COPIED = (
+_COPIED = Doubt(
+    Cause.COPIES,
     "Over a tenth of the particles are copies, and the moments count every one, so the half sets "
-    "agree on their noise. Remove the copies, or refine the poses, which leaves them out."
+    "agree on their noise. Remove the copies, or refine the poses, which leaves them out.",
 )
 
 
@@ -53,6 +56,8 @@ class Job:
     options: Options
     command: str | None
     timings: dict[str, float]
+    diagnosis: Diagnosis = field(default_factory=Diagnosis)
+    """What the checks of the list found. `source` already has their repairs."""
 
     def token(self) -> str:
         """Equal for runs that must give the same result."""
@@ -63,6 +68,7 @@ class Job:
             self.stored.core.record.sums.first if self.stored else None,
             (self.pass_options, method, self.refine),
             *self.options.describe(),
+            *self.diagnosis.findings,
         )
 
     def run(self, workers: Workers, checkpoints: Path | None) -> tuple[Reconstruction, Summary]:
@@ -93,22 +99,28 @@ class Job:
                 symmetry, seed = (*self.options.symmetries, "C1")[0], self.options.seed
                 solved = from_moments(method, core, symmetry, seed, workers)
         if refiner is None and source and len(copies.reasons) > _HARMLESS_COPIES * source.n:
-            solved = _with_doubt(solved, _COPIED)
+            solved = solved.with_doubt(_COPIED)
+        solved = solved.with_faults(self.diagnosis.standing)
 
-        notes = input_notes(source, core.record, skipped, refiner is not None)
-        notes += filter(None, [copies.note])
-        refinement, rejected = None, {}
+        warnings = [each.message for each in self.diagnosis.findings if each.repairs]
+        warnings += solved.warnings
+        warnings += input_notes(source, core.record, skipped, refiner is not None)
+        warnings += filter(None, [copies.note])
+        refinement, rejected, notes = None, {}, []
         if refiner:
             found, reliable = refiner.core.result, [not each.doubts for each in solved.classes]
             # An unreliable map calls no pick false.
             rejects_junk = any(reliable) and not self.options.keep_all
             rejected = rejections(refiner.src, found, dict(refiner.core.excluded), rejects_junk)
             refinement = summarise_refinement(refiner.src, found, rejected)
-            notes += search_notes(refiner.src, refiner.core.options, found, reliable)
-            notes += [_OLD_ROUNDS] * bool(is_outdated)
-        notes += filter(None, [core.record.describe_missing()])
+            remarks = search_notes(refiner.src, refiner.core.options, found, reliable)
+            notes = remarks.notes
+            warnings += remarks.warnings + [_OLD_ROUNDS] * bool(is_outdated)
+        warnings += filter(None, [core.record.describe_missing()])
         with single_threaded_blas(), timed(self.timings, "validate"):
-            results = summarise_results(solved, core, refinement, notes, skipped)
+            results = summarise_results(
+                solved, core, refinement, Remarks(warnings, notes), self.diagnosis.repairs, skipped
+            )
         summary = Summary(results, self._provenance(method.name))
         maps = np.array([each.maps for each in solved.classes], np.float32)
         result = Reconstruction(
@@ -142,11 +154,6 @@ def timed(timings: dict[str, float], stage: str) -> Iterator[None]:
     started = time.perf_counter()
     yield
     timings[stage] = round(time.perf_counter() - started, 2)
-
-
-def _with_doubt(solved: Solved, doubt: str) -> Solved:
-    classes = [replace(each, doubts=[*each.doubts, doubt]) for each in solved.classes]
-    return replace(solved, classes=classes)
 
 
 def _versions() -> dict[str, str]:

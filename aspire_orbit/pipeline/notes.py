@@ -1,5 +1,7 @@
 """What the user should know of the input and of the search. None of it makes a map unreliable."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from aspire_orbit.moments.record import Record
@@ -17,11 +19,24 @@ _PADDING_SAMPLE = 5000  # Particles. The count in a longer list is estimated.
 _CUT = 1.12  # Times the given diameter.
 _NEARLY_ALL_MEASURED = 0.97  # Below this share of directions, even a reliable map gets a note.
 _UNRELATED_NORMALS = 0.7  # Priors that this share of the particles ignores are said not to fit.
+_UNFIT_NORMALS = (
+    "The list's priors on the orientations do not fit the particles, so all orientations were "
+    "searched alike."
+)
 _UNKNOWN_CTF = (
     "The CTF is unknown, so the map is not corrected for it. Unless the data were corrected "
     "before, the map may look hollow, with a dark rim, and the FSC does not show that. For a "
     "corrected map, give CTF volumes (rlnCtfImage), or images or tilt series with their defocus."
 )
+
+
+@dataclass(frozen=True)
+class Remarks:
+    """Sentences for the user, by whether they call for care."""
+
+    warnings: list[str]
+    notes: list[str]
+    """Good or neutral news."""
 
 
 def input_notes(
@@ -66,9 +81,9 @@ def input_notes(
 
 def search_notes(
     source: VolumeSource, options: Options, refined: Result, reliable: list[bool]
-) -> list[str]:
+) -> Remarks:
     """`reliable` has the verdict on each class. What an unreliable map suggests is left unsaid."""
-    report, found = refined.report, []
+    report, found, news = refined.report, [], []
     if source.is_single_images:
         found.append("Single images cannot tell the hand: the map may be the mirror image.")
     if options.poses == "keep":
@@ -108,28 +123,32 @@ def search_notes(
             "were asked for. The others were empty, or the same map again and merged with it."
         )
     if source.facts.normals is not None and options.poses == "search":
-        found.append(_normals_note(refined.classes[0].normals))
+        normals = refined.classes[0].normals
+        if normals is None or normals["unrelated"] > _UNRELATED_NORMALS:
+            found.append(_UNFIT_NORMALS)
+        else:
+            news.append(_normals_note(normals))
     for number, (each, is_reliable) in enumerate(zip(refined.classes, reliable, strict=True), 1):
         whose = "The map" if len(reliable) == 1 else f"Class {number}"
         maps, pixel = each.maps, source.pixel_size or 1
         if is_reliable and each.suggested_symmetry == each.symmetry:
-            found.append(
+            news.append(
                 f"{whose} has {each.symmetry} symmetry, which the particles bear out, so it was "
                 "imposed. For a map without it, run again with --symmetry C1."
             )
         elif is_reliable and each.suggested_symmetry:
-            found.append(
+            news.append(
                 f"{whose} seems to have {each.suggested_symmetry} symmetry, which was not imposed. "
                 f"If you agree, run again with --symmetry {each.suggested_symmetry}."
             )
         if is_reliable and maps.coverage < _NEARLY_ALL_MEASURED:
-            found.append(advice.unmeasured(maps.coverage))
+            found.append(advice.unmeasured(maps.coverage).message)
         if options.diameter and (each.extent or 0) > _CUT * options.diameter:
             found.append(
                 f"--diameter {options.diameter * pixel:.0f} cuts the molecule, which reaches to "
                 f"about {maps.diameter * pixel:.0f} Å. Give that, or leave the option out."
             )
-    return found
+    return Remarks(found, news)
 
 
 def rejections(
@@ -185,13 +204,8 @@ def _padding_notes(source: VolumeSource) -> list[str]:
     ]
 
 
-def _normals_note(normals: dict[str, float] | None) -> str:
-    """Says how well the list's priors fit, or that they were not used."""
-    if normals is None or normals["unrelated"] > _UNRELATED_NORMALS:
-        return (
-            "The list's priors on the orientations do not fit the particles, so all orientations "
-            "were searched alike."
-        )
+def _normals_note(normals: dict[str, float]) -> str:
+    """Says how well the list's priors fit."""
     return (
         f"The list's priors fit: the map's z axis lies within about "
         f"{normals['width_degrees']:.0f}° of them, and {normals['upside_down']:.0%} of the "

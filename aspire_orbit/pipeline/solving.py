@@ -11,15 +11,18 @@ from aspire_orbit.abinitio.methods import Method
 from aspire_orbit.abinitio.own_method import OwnMethod
 from aspire_orbit.abinitio.whitening import WhitenedMoments
 from aspire_orbit.basis.grids import soft_ball
+from aspire_orbit.diagnosis.findings import Finding
 from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.pipeline.summary import RefinedClassFigures
 from aspire_orbit.validation.band_figures import BandFigures
+from aspire_orbit.validation.causes import Cause, Doubt
 from aspire_orbit.validation.moment_maps import MomentVerdict
 from aspire_orbit.validation.refined import Verdict
 from aspire_orbit.workers import Workers
 from aspire_orbit.workflow.result import Result
 
 _MASK_EDGE = 0.08  # Of the box's side.
+_CERTAIN = Cause.DARK_PROTEIN, Cause.COPIES
 
 
 @dataclass(frozen=True)
@@ -31,10 +34,15 @@ class Judged:
     fsc: np.ndarray
     n: int
     expected_correlation: float
-    doubts: list[str]
+    doubts: list[Doubt]
     symmetry: str
     figures: RefinedClassFigures | None = None
     """None without refinement."""
+
+    def doubted(self, doubts: list[Doubt]) -> "Judged":
+        """For reasons that the map's own figures cannot see, so they promise nothing."""
+        figures = self.figures and replace(self.figures, suggested_symmetry=None)
+        return replace(self, doubts=doubts, expected_correlation=0.0, figures=figures)
 
 
 @dataclass(frozen=True)
@@ -48,7 +56,24 @@ class Solved:
     """In voxels."""
     distribution: OrientationDistribution
     bands: BandFigures
-    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    """Those that leave the maps reliable."""
+
+    def with_doubt(self, doubt: Doubt) -> "Solved":
+        """With one more doubt of every class."""
+        return replace(self, classes=[each.doubted([*each.doubts, doubt]) for each in self.classes])
+
+    def with_faults(self, faults: list[Finding]) -> "Solved":
+        """Faults of the list that were not mended come first. They can fake or hide any other
+        cause, so only the doubts that do not rest on the map's quality are left."""
+        if not faults:
+            return self
+        first = [Doubt(fault.code, fault.message) for fault in faults]
+        classes = [
+            each.doubted(first + [doubt for doubt in each.doubts if doubt.code in _CERTAIN])
+            for each in self.classes
+        ]
+        return replace(self, classes=classes)
 
 
 def from_moments(

@@ -4,8 +4,10 @@ from collections import Counter
 
 import numpy as np
 
+from aspire_orbit.diagnosis.findings import Repair
 from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.observation.measurement import Measurement
+from aspire_orbit.pipeline.notes import Remarks
 from aspire_orbit.pipeline.solving import Judged, Solved
 from aspire_orbit.pipeline.summary import (
     ClassSummary,
@@ -16,6 +18,7 @@ from aspire_orbit.pipeline.summary import (
     TomogramSummary,
 )
 from aspire_orbit.source.base import VolumeSource
+from aspire_orbit.validation.causes import codes_of
 from aspire_orbit.validation.comparison import FSC_THRESHOLD, last_shell
 from aspire_orbit.workflow.result import Result
 
@@ -26,10 +29,11 @@ def summarise_results(
     solved: Solved,
     moments: Moments,
     refinement: RefinementSummary | None,
-    notes: list[str],
+    remarks: Remarks,
+    repairs: list[Repair],
     skipped: list[str],
 ) -> Results:
-    """`notes` are listed after the warnings on the maps."""
+    """The warnings among the `remarks` are listed after those on the maps."""
     basis, record, conditions = moments.basis, moments.record, solved.bands.conditions
     side = record.pixel_size and record.pixel_size * basis.size
     classes = [_summarise_class(each, side) for each in solved.classes]
@@ -39,7 +43,10 @@ def summarise_results(
     ]
     return Results(
         reliable=first.reliable,
-        warnings=[*first.warnings, *others, *solved.notes, *notes],
+        causes=first.causes,
+        warnings=[*first.warnings, *others, *remarks.warnings],
+        notes=remarks.notes,
+        repairs=repairs,
         resolution_angstrom=first.resolution_angstrom,
         expected_correlation=first.expected_correlation,
         n_particles=sum(each.kept for each in refinement.tomograms) if refinement else moments.n,
@@ -111,7 +118,8 @@ def _summarise_class(judged: Judged, side: float | None) -> ClassSummary:
     resolution = side and side / last_shell(judged.fsc, FSC_THRESHOLD)
     return ClassSummary(
         reliable=not judged.doubts,
-        warnings=judged.doubts,
+        causes=codes_of(judged.doubts),
+        warnings=[doubt.message for doubt in judged.doubts],
         n_particles=judged.n,
         resolution_angstrom=None if judged.doubts else resolution,
         expected_correlation=judged.expected_correlation,

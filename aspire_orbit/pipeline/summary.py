@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, Self
 
+from aspire_orbit.diagnosis.findings import Repair
 from aspire_orbit.initial_model.evidence import StartLog
 from aspire_orbit.likelihood.iteration_log import IterationLog
 
@@ -30,6 +31,7 @@ class RefinedClassFigures:
 @dataclass(frozen=True, kw_only=True)
 class ClassSummary:
     reliable: bool
+    causes: list[str]
     warnings: list[str]
     n_particles: int
     resolution_angstrom: float | None
@@ -91,7 +93,12 @@ class Results:
     """What the run found. The verdict, the symmetry and the FSC are those of the largest class."""
 
     reliable: bool
+    causes: list[str]
+    """The codes of `docs/causes.md`, the likeliest first. Empty if the map is reliable."""
     warnings: list[str]
+    notes: list[str]
+    """Good or neutral news."""
+    repairs: list[Repair]
     resolution_angstrom: float | None
     expected_correlation: float
     n_particles: int

@@ -10,15 +10,17 @@ from aspire_orbit.so3.bands import split_bands
 from aspire_orbit.so3.symmetry import point_group, self_similarity
 from aspire_orbit.validation.advice import NO_SIGNAL
 from aspire_orbit.validation.bias import Bias
+from aspire_orbit.validation.causes import Cause, Doubt
 from aspire_orbit.validation.evidence import Evidence
 from aspire_orbit.validation.orientations import Orientations, measured_share
 from aspire_orbit.validation.verdict import Findings, doubts
 
 _WEDGE = 0.02  # A smaller share of missing Fourier space does not count as a missing wedge.
 _WEAK_BAND_ONE = 0.05  # Of the power of the strongest higher band.
-_IMAGES_NEED_POSES = (
+_IMAGES_NEED_POSES = Doubt(
+    Cause.NEEDS_REFINEMENT,
     "Two moments of single images do not fix a map: wrong maps fit them as well as the true one. "
-    "Refine the poses (give the images, without --no-refine)."
+    "Refine the poses (give the images, without --no-refine).",
 )
 
 
@@ -28,7 +30,7 @@ class MomentVerdict:
 
     expected_correlation: float
     """With the true map."""
-    doubts: list[str]
+    doubts: list[Doubt]
     """Each names a cause and a remedy. The map is reliable if there are none."""
     notes: list[str]
     """Warnings that do not make the map unreliable."""
@@ -49,9 +51,10 @@ class MomentVerdict:
     @classmethod
     def of_own_method(cls, name: str) -> "MomentVerdict":
         """Never reliable: a method that we do not know may put the same bias into both halves."""
-        doubt = (
+        doubt = Doubt(
+            Cause.NEEDS_REFINEMENT,
             f"The map of {name} has not been checked against the particles. Refine the poses (give "
-            "the particles, without refine=False)."
+            "the particles, without refine=False).",
         )
         return cls(0.0, [doubt], [])
 

@@ -23,6 +23,7 @@ from aspire_orbit.initial_model.tuning import (
 from aspire_orbit.likelihood.symmetry import Symmetry
 from aspire_orbit.refinement.tuning import MIN_KEPT_FRACTION, MIN_SCATTER, SIGNIFICANT_FSC
 from aspire_orbit.validation import advice
+from aspire_orbit.validation.causes import Cause, Doubt
 from aspire_orbit.workflow.result import ClassResult, Result
 
 _VOTES = 3  # Of the four. False picks alone come to rest, and their starts may agree.
@@ -41,7 +42,7 @@ class Verdict:
     is_confirmed: bool
     expected_correlation: float
     """With the true map, within the search's shells. Zero unless the map is confirmed."""
-    doubts: list[str]
+    doubts: list[Doubt]
     """Each names a cause and a remedy. The map is reliable if there are none."""
 
     @classmethod
@@ -100,7 +101,7 @@ def _is_vouched_for(found: ClassResult, fsc_score: float | None) -> bool:
     )
 
 
-def _symmetry_veto(found: ClassResult) -> str | None:
+def _symmetry_veto(found: ClassResult) -> Doubt | None:
     """The warning for a map that lost much of its signal to the symmetry that the user gave."""
     fit = found.evidence.symmetry_fit
     if fit is not None and fit < advice.SYMMETRY_LOSS and found.evidence.is_sound:
@@ -108,23 +109,25 @@ def _symmetry_veto(found: ClassResult) -> str | None:
     return None
 
 
-def _bias_veto(refined: Result, k: int) -> str | None:
+def _bias_veto(refined: Result, k: int) -> Doubt | None:
     """The warning for a map that may be no more than the reference or the picker's template."""
     poses, scatter = refined.poses, refined.classes[k].score_scatter
     used, kept = int(poses.is_used.sum()), int(poses.is_particle.sum())
     if kept < MIN_KEPT_FRACTION * used:
-        return (
+        return Doubt(
+            Cause.WRONG_REFERENCE,
             f"Only {kept} of the {used} picks fit the map, so it shows what the search started "
             "from, not the particles. Check that the reference or the listed poses belong to "
-            "these picks, or run again without them."
+            "these picks, or run again without them.",
         )
     if scatter is not None and scatter < MIN_SCATTER:
-        return (
+        return Doubt(
+            Cause.TEMPLATE_BIAS,
             "The map may be template bias (Einstein from noise): all picks match it about equally "
             f"well, as the highest peaks of noise do. Their scores scatter by {scatter:.2f} of the "
             "noise, and those of particles by 1 or more. Pick again without a template, or with "
             "one that is low-pass filtered to 40 Å or coarser, and leave out --reference and "
-            "--poses."
+            "--poses.",
         )
     return None
 
@@ -144,16 +147,17 @@ def _expected_correlation(refined: Result, k: int, sureness: float) -> float:
     return float(correlation * np.sqrt(maps.coverage))
 
 
-def _shortfall(refined: Result, k: int, is_confirmed: bool) -> str:
+def _shortfall(refined: Result, k: int, is_confirmed: bool) -> Doubt:
     """The warning for a map that is not vouched for or is too noisy: the cause, and what helps."""
     evidence, poses = refined.classes[k].evidence, refined.poses
     used, kept = int(poses.is_used.sum()), int(np.sum(poses.is_particle & (poses.classes == k)))
     if is_confirmed:
         cause = f"the map is real, but {kept} particles leave it too noisy"
     elif evidence.held_back_score is None and evidence.has_rival:
-        return (
+        return Doubt(
+            Cause.WRONG_REFERENCE,
             "Starts from nothing agree on another map for these particles than the reference or "
-            "the listed poses lead to. Run again without them."
+            "the listed poses lead to. Run again without them.",
         )
     elif refined.classes[k].maps.is_on_membrane:
         cause = (
@@ -177,4 +181,7 @@ def _shortfall(refined: Result, k: int, is_confirmed: bool) -> str:
         remedies.append("another --diameter, if the one in the report is not the molecule's")
     if evidence.has_rival and not is_confirmed:
         remedies.append("--classes, if there may be several molecules")
-    return f"Too few particles for this noise: {cause}. What would help: {'; '.join(remedies)}."
+    return Doubt(
+        Cause.TOO_FEW_PARTICLES,
+        f"Too few particles for this noise: {cause}. What would help: {'; '.join(remedies)}.",
+    )

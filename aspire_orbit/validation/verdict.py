@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from aspire_orbit.validation import advice
 from aspire_orbit.validation.bias import Bias
+from aspire_orbit.validation.causes import Cause, Doubt
 from aspire_orbit.validation.orientations import Orientations
 
 # The map's best correlation with itself turned, above which symmetry is suspected.
@@ -59,7 +60,7 @@ class Findings:
         return float(solved * (bias.sharpness * (1 - misfit) * self.coverage**0.5) ** _OVERLAP)
 
 
-def doubts(findings: Findings) -> list[str]:
+def doubts(findings: Findings) -> list[Doubt]:
     """Each names a cause and a remedy. The map is reliable if there are none."""
     if not findings.has_signal:
         return [advice.NO_SIGNAL]
@@ -72,49 +73,78 @@ def doubts(findings: Findings) -> list[str]:
         found += _moment_causes(findings)
         if findings.correlation < advice.RELIABLE_CORRELATION or not found:
             found.append(
-                f"Too few particles for this noise: the half sets of the {findings.n} boxes do not "
-                "arrive at the same map. Add particles, remove bad picks, or give --diameter if "
-                "the particle fills much less than the box."
+                Doubt(
+                    Cause.TOO_FEW_PARTICLES,
+                    f"Too few particles for this noise: the half sets of the {findings.n} boxes "
+                    "do not arrive at the same map. Add particles, remove bad picks, or give "
+                    "--diameter if the particle fills much less than the box.",
+                )
             )
     return found
 
 
-def _moment_causes(findings: Findings) -> list[str]:
+def _moment_causes(findings: Findings) -> list[Doubt]:
     """The likely reasons why the moments gave a poor map, each with its remedy."""
     bias, causes = findings.bias, []
     refine = "Refine the poses (give the boxes, without --no-refine)"
     if findings.has_wedge and findings.method != "fit":
-        return [f"--method {findings.method} does not model the missing wedge. Use --method fit."]
+        return [
+            Doubt(
+                Cause.WRONG_METHOD,
+                f"--method {findings.method} does not model the missing wedge. Use --method fit.",
+            )
+        ]
     is_symmetric = findings.self_similarity > _SYMMETRIC or findings.has_weak_band_one
     is_biased = bias.unexplained > _BIASED and findings.correlation > _AGREED
     if bias.shift > _OFF_CENTRE or (is_biased and not is_symmetric):
+        cause = Cause.OFF_CENTRE if bias.shift > _OFF_CENTRE else Cause.NEEDS_REFINEMENT
         causes.append(
-            "One centred molecule does not explain the moments: the picks are off centre, or of "
-            f"several kinds. {refine}."
+            Doubt(
+                cause,
+                "One centred molecule does not explain the moments: the picks are off centre, or "
+                f"of several kinds. {refine}.",
+            )
         )
     if findings.method != "bispectrum" and findings.orientations.are_uniform:
         causes.append(
-            "The orientations look too uniform for two moments to fix the map. "
-            f"{refine}, or use --method bispectrum."
+            Doubt(
+                Cause.NEEDS_REFINEMENT,
+                "The orientations look too uniform for two moments to fix the map. "
+                f"{refine}, or use --method bispectrum.",
+            )
         )
     elif findings.method != "bispectrum" and findings.orientations.have_free_spin:
         causes.append(
-            "The particles have a free spin about the molecule's own axis, as membrane proteins "
-            f"do, and two moments cannot fix such a map. {refine}."
+            Doubt(
+                Cause.NEEDS_REFINEMENT,
+                "The particles have a free spin about the molecule's own axis, as membrane "
+                f"proteins do, and two moments cannot fix such a map. {refine}.",
+            )
         )
     if is_symmetric:
         remedy = f"{refine}, with --symmetry" if findings.method == "fit" else "Use --method fit"
+        cause = Cause.NEEDS_REFINEMENT if findings.method == "fit" else Cause.WRONG_METHOD
         causes.append(
-            f"The molecule seems to have symmetry, which leaves band 1 short of rank 3. {remedy}."
+            Doubt(
+                cause,
+                f"The molecule seems to have symmetry, which leaves band 1 short of rank 3. "
+                f"{remedy}.",
+            )
         )
     if min(bias.drift, bias.unexplained) > _DRIFTED and not causes:
         causes.append(
-            f"--method {findings.method} has carried errors from band to band, and another map "
-            "explains the moments better. Use --method fit."
+            Doubt(
+                Cause.WRONG_METHOD,
+                f"--method {findings.method} has carried errors from band to band, and another map "
+                "explains the moments better. Use --method fit.",
+            )
         )
     if findings.coverage < _SMALL_BASIS:
         causes.append(
-            f"The basis holds only about {findings.coverage:.0%} of the signal. {refine}, "
-            "give --diameter, or raise --ell-max and --shells."
+            Doubt(
+                Cause.SMALL_BASIS,
+                f"The basis holds only about {findings.coverage:.0%} of the signal. {refine}, "
+                "give --diameter, or raise --ell-max and --shells.",
+            )
         )
     return causes

@@ -32,7 +32,7 @@ def test_one_piece_of_evidence_may_be_missing_but_not_two(tomo_run, lacks, cause
     verdict = Verdict.of(replace(refined, classes=[found], search_resolution=5), 0, True, False)
     assert verdict.is_confirmed == (cause is None)
     if cause:
-        assert verdict.expected_correlation == 0 and cause in verdict.doubts[0]
+        assert verdict.expected_correlation == 0 and cause in verdict.doubts[0].message
 
 
 @pytest.mark.parametrize(("search_resolution", "is_confirmed"), [(5, True), (10, False)])
@@ -44,4 +44,4 @@ def test_on_a_membrane_the_halves_must_agree_past_the_search(
     bound = replace(free, maps=replace(free.maps, is_on_membrane=True))
     verdicts = [Verdict.of(replace(refined, classes=[c]), 0, True, False) for c in (free, bound)]
     assert [each.is_confirmed for each in verdicts] == [True, is_confirmed]
-    assert is_confirmed or "runs out of the box" in verdicts[1].doubts[0]
+    assert is_confirmed or "runs out of the box" in verdicts[1].doubts[0].message

@@ -30,4 +30,4 @@ def test_a_map_that_nearly_every_pick_rejects_is_not_reliable(tomo_run):
     scores = np.where(np.arange(len(found.poses.scores)) < 5, 10.0, -10.0)
     verdict = Verdict.of(replace(found, poses=replace(found.poses, scores=scores)), 0, True, False)
     assert verdict.expected_correlation == 0
-    assert "Only 5 of the 200 picks fit the map" in verdict.doubts[0]
+    assert "Only 5 of the 200 picks fit the map" in verdict.doubts[0].message
