@@ -10,6 +10,7 @@ from aspire_orbit.storage.star import labels
 from aspire_orbit.storage.star.rows import Rows
 from aspire_orbit.storage.tilts.image_list import ImageList
 from aspire_orbit.storage.tilts.series_list import SeriesList
+from aspire_orbit.storage.tilts.tilt_list import TiltList
 from aspire_orbit.storage.tomograms.table import TomogramTable
 
 _SAME_PLACE = 0.1  # Voxels.
@@ -57,7 +58,7 @@ class WrittenList:
             particles.pixel_size,
             _ctf(particles),
             particles.premultiplied,
-            isinstance(particles, ImageList) and bool(particles.optics["phase_flipped"].any()),
+            isinstance(particles, TiltList) and bool(particles.flags()[0].mean() > 0.5),
             is_inverted and picks is None,  # Picks are extracted anew, bright.
             _extraction(picks, rows, unit) if picks and rows else None,
             _m_obstacle(kind, rows, particles.facts.tomogram_names, unit),

@@ -1,10 +1,11 @@
 """Particles on disk: boxes, tilt stacks, picks in tomograms, or single images."""
 
+import copy
 import hashlib
 from collections.abc import Iterator
 from numbers import Integral
 from os import PathLike
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from aspire_orbit.storage.picks.pick_list import PickList
 from aspire_orbit.storage.tilts.image_list import ImageList
 from aspire_orbit.storage.tilts.series_list import SeriesList
 from aspire_orbit.storage.tilts.stack_list import StackList
+from aspire_orbit.storage.tilts.tilt_list import Changes, TiltList
 
 _HAND_SAMPLE = 80  # Particles on which the defocus hand is tested.
 _WIDEST_ANGSTROM = (640.0, 1600.0)  # Trial boxes: the second is for what fills the first.
@@ -108,8 +110,24 @@ class SubtomogramSource(VolumeSource):
         tilts = particles.read_tilts(position)
         if not np.isfinite(tilts.images).all():
             raise InputError(self.not_finite(position))
-        spectra = TiltSpectra.of(tilts, particles.pixel_size, particles.premultiplied, hand)
+        spectra = TiltSpectra.of(tilts, particles.pixel_size, hand)
         return spectra.negated() if self.contrast < 0 else spectra
+
+    def corrected(self, changes: Changes) -> Self:
+        """Images and tilts only: a new source, with each correction made at its positions."""
+        if not isinstance(self.particles, TiltList):
+            raise InputError(f"{self.name} lists {self.kind}, whose optics cannot be corrected")
+        source = copy.copy(self)
+        source.particles = self.particles.corrected(changes)
+        if source.identity() != self.identity():
+            source.contrast, source._extent = 1, None
+            if self.is_tilt_series:
+                source.defocus_hand = DefocusHand.of(
+                    source._readable_tilts(), self.particles.pixel_size
+                )
+            else:
+                source.contrast = source.extent().sign
+        return source
 
     def lacks_defocus(self) -> bool:
         """Images and tilts only: whether no particle of a sample has a CTF."""

@@ -50,7 +50,7 @@ def _spectra(tilts: Tilts, source: SubtomogramSource) -> tuple[np.ndarray, np.nd
     centring = np.exp(2j * np.pi * waves.sum(1) * (size // 2) / size)
     values *= (source.contrast / size * centring).astype(np.complex64)
     transfer = tilt_transfer(tilts, waves / (size * particles.pixel_size)).T.copy()
-    values *= tilts.scale[:, None] > 0 if particles.premultiplied else transfer
+    values *= tilts.scale[:, None] > 0 if tilts.premultiplied else transfer
     return values, np.square(transfer) * valid[:, None]
 
 

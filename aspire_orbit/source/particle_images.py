@@ -14,6 +14,7 @@ from aspire_orbit.source.listed_ctf import ListedCTF
 from aspire_orbit.storage.results.relion_output import relion_tables
 from aspire_orbit.storage.star.table import unquote
 from aspire_orbit.storage.tilts.image_list import ImageList
+from aspire_orbit.storage.tilts.optics import negate_inverted
 
 # The pixel size and the origins are set from what the reader settled on.
 _REPLACED = ("rlnImagePixelSize", "rlnImageSize", "rlnOriginX", "rlnOriginY")
@@ -86,7 +87,12 @@ class ParticleImageSource(ImageSource):
         """The filters' sign against RELION's."""
         optics, indices = np.unique(particles.optics, return_inverse=True)
         self.unique_filters = [
-            ListedCTF(each, particles.pixel_size, particles.premultiplied, self.ctf_sign)
+            ListedCTF(
+                each,
+                particles.pixel_size,
+                each["premultiplied"].item(),
+                -self.ctf_sign if each["inverted"].item() else self.ctf_sign,
+            )
             for each in optics[:, None]
         ]
         self.filter_indices = indices
@@ -98,6 +104,9 @@ class ParticleImageSource(ImageSource):
         pixels, errors = self._particles.read_images(indices)
         if errors:
             raise errors[min(errors)]
+        negate_inverted(
+            pixels, self._particles.optics[indices]
+        )  # As stored: the filter has the sign.
         return self.generation_pipeline.forward(Image(pixels, pixel_size=self.pixel_size), indices)
 
     def __repr__(self) -> str:
@@ -119,7 +128,7 @@ def _metadata(particles: ImageList) -> dict[str, np.ndarray]:
             "rlnDefocusV": optics["defocus_v"].copy(),
             "rlnDefocusAngle": np.degrees(optics["defocus_angle"]),
             "rlnCtfDataArePhaseFlipped": optics["phase_flipped"].astype(int),
-            "rlnCtfDataAreCtfPremultiplied": np.full(particles.n, int(particles.premultiplied)),
+            "rlnCtfDataAreCtfPremultiplied": optics["premultiplied"].astype(int),
             "rlnCtfDataAreCtfCorrected": (~optics["has_ctf"]).astype(int),
         }
     elif "rlnDefocusU" in columns:
@@ -128,8 +137,9 @@ def _metadata(particles: ImageList) -> dict[str, np.ndarray]:
 
 
 def _listed_columns(particles: ImageList) -> dict[str, np.ndarray]:
-    if (source := particles.source) is None:  # A list that was pickled has no tables.
+    if particles.source is None:  # A list that was pickled has no tables.
         return {"rlnImageName": np.array(particles.images.names(), object)}
+    source = particles.written_source()
     own = {label: column[particles.rows] for label, column in source.columns.items()}
     tables = relion_tables(source.star, particles.rows, own, None)
     table = next(each for each in tables if each.block == "particles")

@@ -67,12 +67,12 @@ class TiltSpectra:
     """`(P, T)` c²."""
 
     @classmethod
-    def of(cls, tilts: Tilts, pixel_size: float, premultiplied: bool, hand: int) -> "TiltSpectra":
+    def of(cls, tilts: Tilts, pixel_size: float, hand: int) -> "TiltSpectra":
         size, images = tilts.images.shape[-1], tilts.images.copy()
         valid = fill_padding(images).astype(np.float32)
         values = image_spectra(images)
         transfer = tilt_transfer(tilts, half_disc(size / 2) / (size * pixel_size), hand)
-        values *= tilts.scale > 0 if premultiplied else transfer
+        values *= tilts.scale > 0 if tilts.premultiplied else transfer
         return cls(tilts.projections, values, np.square(transfer) * valid)
 
     def negated(self) -> "TiltSpectra":

@@ -14,11 +14,14 @@ from aspire_orbit.storage.lists.star_listing import tomograms_of
 from aspire_orbit.storage.star import labels
 from aspire_orbit.storage.star.poses import ListedPoses, read_poses, turned
 from aspire_orbit.storage.star.rows import Rows
+from aspire_orbit.storage.star.values import PREMULTIPLIED
 from aspire_orbit.storage.volumes.headers import Header
 
 
 def open_boxes(listing: Listing, rows: Rows | None, boxes: FileChecks, options: Options) -> BoxList:
     """Check the boxes and CTFs of `listing`, whose STAR columns, if it has any, are `rows`."""
+    if rows is not None and len(np.unique(rows.lenient(PREMULTIPLIED, 0) > 0)) > 1:
+        raise FileFault(f"mixes groups with and without {PREMULTIPLIED}. Make a list for each")
     header = checking.usual_header(listing, boxes, lambda header: header.cubes[1])
     size, total = header.cubes[1], len(listing.boxes.files)
     causes = boxes.faults(lambda header, slot: contents.check_box(header, slot, size))

@@ -85,6 +85,7 @@ def _is_series(rows: Rows) -> bool:
         return False
     groups = rows.texts(SERIES_GROUP)
     weights = rows.vectors([B_FACTOR, SCALE])
+    weights[:, 1] = abs(weights[:, 1])  # The scale's sign is the contrast.
     are_dose_weights = (weights[:, 0] <= 0).all() and np.ptp(weights, axis=0).any()
     if not are_dose_weights or all(map(_SERIES_NAME.fullmatch, set(groups))):
         return bool(are_dose_weights)

@@ -187,6 +187,10 @@ class ParticleList(ABC):
             raise RuntimeError("A list that was pickled has no STAR tables. Open the input again.")
         return self.source
 
+    def written_source(self) -> Source:
+        """`whole_source`, with any corrections in its tables."""
+        return self.whole_source()
+
     def table_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The table's rows for the input `rows`, and for each its place in `rows`."""
         return rows, np.arange(len(rows))
@@ -196,14 +200,14 @@ class ParticleList(ABC):
         return posed_rows.in_list_frame(self.whole_source(), self.rows[poses.indices], poses)
 
     def obstacles(self, indices: np.ndarray) -> list[str]:
-        """What would keep RELION from reading the files of the particles `indices`."""
+        """What would keep RELION from using the particles `indices`."""
         return []
 
     def _tables(self, poses: FoundPoses) -> list[OutputTable]:
         poses = poses.checked()
         rows, owners = self.table_rows(self.rows[poses.indices])
         columns = posed_rows.pose_columns(poses, owners, *self.listed_poses(poses))
-        return posed_rows.posed_tables(self.whole_source(), rows, columns, poses.keeps_frame)
+        return posed_rows.posed_tables(self.written_source(), rows, columns, poses.keeps_frame)
 
     def _rejected_tables(
         self, rejected: Mapping[int, str], poses: FoundPoses | None
@@ -218,7 +222,7 @@ class ParticleList(ABC):
         gone = np.array([*self.rows[indices], *absent], int)
         order = np.argsort(gone, kind="stable")
         rows, in_order = self.table_rows(gone[order])
-        owners, source = order[in_order], self.whole_source()
+        owners, source = order[in_order], self.written_source()
         words = [reasons[owner] for owner in owners.tolist()]
         if poses is None or not posed:
             return posed_rows.rejected_tables(source, rows, words)

@@ -13,14 +13,16 @@ class Tilts:
     is its `scale`.
     """
 
-    images: np.ndarray  # (T, N, N) float32, as stored
+    images: (
+        np.ndarray
+    )  # (T, N, N) float32, negated if the list says that their contrast is inverted
     projections: np.ndarray  # (T, 3, 3) P
     defocus_u: np.ndarray  # (T,) Å, positive for underfocus
     defocus_v: np.ndarray  # (T,) Å
     defocus_angle: np.ndarray  # (T,) radians
     depth: np.ndarray  # (T,) Å to add to the defocus, if the file's hand is right
     phase_shift: np.ndarray  # (T,) radians
-    scale: np.ndarray  # (T,)
+    scale: np.ndarray  # (T,) never negative
     dose: np.ndarray  # (T,) electrons per Å²; zero where `b_factor` applies instead
     b_factor: np.ndarray  # (T,) Å², for a weight of exp(-b k² / 4)
     voltage: float  # kV

@@ -13,6 +13,7 @@ Columns = Mapping[str, Sequence[str]]
 
 GROUP = "rlnOpticsGroup"
 PREMULTIPLIED = "rlnCtfDataAreCtfPremultiplied"
+PHASE_FLIPPED = "rlnCtfDataArePhaseFlipped"
 # RELION 3.1 keeps these in the optics table; older lists have them in every row.
 SETTING_LABELS = (
     GROUP,
@@ -99,11 +100,8 @@ def stated_pixel_sizes(values: Mapping[str, np.ndarray]) -> dict[str, float]:
 
 
 def is_premultiplied(values: Mapping[str, np.ndarray]) -> bool:
-    """Whether the list says that its boxes are multiplied by their CTFs."""
-    flags = values.get(PREMULTIPLIED, np.zeros(1)) > 0
-    if flags.any() and not flags.all():
-        raise FileFault(f"mixes groups with and without {PREMULTIPLIED}. Make a list for each")
-    return bool(flags.any())
+    """Whether the list says that any of its particles is multiplied by its CTF."""
+    return bool((values.get(PREMULTIPLIED, np.zeros(1)) > 0).any())
 
 
 def read_halves(subsets: Sequence[str]) -> np.ndarray | None:

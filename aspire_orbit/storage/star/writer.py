@@ -28,6 +28,11 @@ def unchanged(table: Table) -> OutputTable:
     return OutputTable(table.block, table.labels, rows, table.is_loop)
 
 
+def as_table(table: OutputTable) -> Table:
+    """A loop as it would be read back."""
+    return Table(table.block, True, list(table.labels), [b" ".join(row) for row in table.rows])
+
+
 def with_columns(
     block: str,
     table: Table | None,

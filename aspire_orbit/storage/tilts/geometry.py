@@ -52,14 +52,8 @@ class GeometryReader:
     def read(self, place: int) -> Geometry:
         """The tilt series in row `place` of the table."""
         table = self._table
-        name, path = table.names[place], table.paths(labels.SERIES_FILE)[place]
-        with faults_named(f"{path} (the tilt series of {name})" if path else table.path):
-            block = _series_block(read_star(path), name) if path else table.block(name)
-            if block is None:
-                raise InputError(
-                    f"{path or table.path} has no block data_{name} with that tomogram's tilts. "
-                    "Give the tomograms.star that the stacks were extracted with."
-                )
+        block = series_table(table, place)
+        with faults_named(_series_name(table, place)):
             rows = Rows(block)
             projections, records = _projections(rows), optics.read_optics(rows)
             if self._needs_ctf and not records["has_ctf"][0]:
@@ -80,6 +74,25 @@ class GeometryReader:
         else:
             records["dose"] = dose
         return Geometry(projections, records, float(self._depth_factors[place]))
+
+
+def series_table(table: TomogramTable, place: int) -> Table:
+    """The tilts of the tomogram in row `place`, from their own file or from the table's."""
+    name, path = table.names[place], table.paths(labels.SERIES_FILE)[place]
+    with faults_named(_series_name(table, place)):
+        is_apart = path is not None and path != table.path
+        block = _series_block(read_star(path), name) if path and is_apart else table.block(name)
+    if block is None:
+        raise InputError(
+            f"{path or table.path} has no block data_{name} with that tomogram's tilts. "
+            "Give the tomograms.star that the stacks were extracted with."
+        )
+    return block
+
+
+def _series_name(table: TomogramTable, place: int) -> str:
+    path = table.paths(labels.SERIES_FILE)[place]
+    return f"{path} (the tilt series of {table.names[place]})" if path else table.path
 
 
 def tilt_projections(x_tilt: np.ndarray, y_tilt: np.ndarray, z_rot: np.ndarray) -> np.ndarray:

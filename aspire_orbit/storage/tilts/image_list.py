@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
+from typing import Self
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from aspire_orbit.storage.lists.checking import Options
 from aspire_orbit.storage.lists.facts import ParticleFacts
 from aspire_orbit.storage.lists.file_checks import FileChecks
 from aspire_orbit.storage.lists.listing import Listing, Volumes, name_row
-from aspire_orbit.storage.lists.particle_list import ParticleList
 from aspire_orbit.storage.lists.star_listing import tomograms_of
 from aspire_orbit.storage.lists.tilts import Tilts
 from aspire_orbit.storage.results.found_poses import FoundPoses
@@ -21,12 +21,15 @@ from aspire_orbit.storage.star.poses import ListedPoses, read_poses
 from aspire_orbit.storage.star.rows import Rows
 from aspire_orbit.storage.tilts.optics import (
     as_tilts,
+    corrected_optics,
     image_optics,
+    negate_inverted,
     optics_state,
     plain_optics,
     read_groups,
 )
 from aspire_orbit.storage.tilts.reading import check_image, image_side, naming
+from aspire_orbit.storage.tilts.tilt_list import Changes, TiltList, image_columns
 from aspire_orbit.storage.volumes.volume_file import VolumeFile
 
 _SHARED_BY_TILTS = (
@@ -40,7 +43,7 @@ _SHARED_BY_TILTS = (
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class ImageList(ParticleList):
+class ImageList(TiltList):
     """Single particles or class averages. The frame is the image's, with the beam along z."""
 
     kind = "images"
@@ -65,7 +68,7 @@ class ImageList(ParticleList):
     def read_images(self, indices: np.ndarray) -> tuple[np.ndarray, dict[int, InputError]]:
         """`(n, N, N)` images, and by place among them why any is left at zero.
 
-        Neighbours in one stack share one opening of its file.
+        Inverted ones are negated. Neighbours in one stack share one opening of its file.
         """
         images, errors = np.zeros((len(indices), 1, self.size, self.size), np.float32), {}
         paths = self.images.paths[indices].tolist()
@@ -81,7 +84,7 @@ class ImageList(ParticleList):
                             file.read_into(images[place], max(slot, 0))
                     except InputError as error:
                         images[place], errors[place] = 0, error
-        return images[:, 0], errors
+        return negate_inverted(images[:, 0], self.optics[indices]), errors
 
     def by_microscope(
         self, images: np.ndarray, indices: np.ndarray
@@ -101,6 +104,18 @@ class ImageList(ParticleList):
 
     def listed_poses(self, poses: FoundPoses) -> tuple[np.ndarray, np.ndarray]:
         return poses.rotations, poses.shifts[:, :2]
+
+    def flags(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.optics["phase_flipped"], self.optics["premultiplied"]
+
+    def _with_changes(self, changes: Changes) -> Self:
+        optics = self.optics.copy()
+        for positions, correction in changes:
+            optics[positions] = corrected_optics(optics[positions], correction)
+        return replace(self, optics=optics)
+
+    def _row_columns(self) -> dict[str, np.ndarray]:
+        return image_columns(self.optics)
 
 
 def open_images(

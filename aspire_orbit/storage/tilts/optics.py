@@ -4,17 +4,21 @@ import numpy as np
 from numpy.lib.recfunctions import repack_fields
 
 from aspire_orbit.storage.files.streams import FileFault
+from aspire_orbit.storage.lists.correction import Correction
 from aspire_orbit.storage.lists.kinds import B_FACTOR, SCALE
 from aspire_orbit.storage.lists.tilts import Tilts
 from aspire_orbit.storage.star import labels
 from aspire_orbit.storage.star.rows import Rows
-from aspire_orbit.storage.star.values import GROUP, PREMULTIPLIED
+from aspire_orbit.storage.star.values import GROUP, PHASE_FLIPPED, PREMULTIPLIED
 
 DEFOCUS = "rlnDefocusU"
 _OF_EACH = ("defocus_u", "defocus_v", "defocus_angle", "phase_shift", "scale", "dose", "b_factor")
 _MICROSCOPE = ("voltage", "spherical_aberration", "amplitude_contrast")
-_FLAGS = ("has_ctf", "phase_flipped", "premultiplied")
-_RECORD = np.dtype([(n, "f8") for n in _OF_EACH + _MICROSCOPE] + [(n, "?") for n in _FLAGS])
+_FLAGS = ("has_ctf", "phase_flipped")
+_OF_PIXELS = ("premultiplied", "inverted")  # An inverted image is negated as it is read.
+_RECORD = np.dtype(
+    [(n, "f8") for n in _OF_EACH + _MICROSCOPE] + [(n, "?") for n in _FLAGS + _OF_PIXELS]
+)
 _COLUMNS = (DEFOCUS, "rlnDefocusV", "rlnDefocusAngle", "rlnPhaseShift", SCALE, B_FACTOR)
 
 
@@ -30,7 +34,8 @@ def read_optics(rows: Rows) -> np.ndarray:
     """(rows,) records with each row's defocus, phase shift and scale, and no microscope yet."""
     rows.load(_COLUMNS)
     records = plain_optics(len(rows))
-    records["scale"] = rows.numbers(SCALE, 1)
+    scale = rows.numbers(SCALE, 1)
+    records["scale"], records["inverted"] = abs(scale), scale < 0
     if DEFOCUS in rows and rows.numbers(DEFOCUS).any():
         records["has_ctf"] = True
         records["defocus_u"] = rows.numbers(DEFOCUS)
@@ -63,7 +68,7 @@ def set_microscope(records: np.ndarray, microscopes: np.ndarray) -> None:
 def read_flags(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """(rows,) whether each particle still has its CTF, and whether its phases were flipped."""
     corrected = rows.lenient("rlnCtfDataAreCtfCorrected", 0) > 0
-    return ~corrected, rows.lenient("rlnCtfDataArePhaseFlipped", 0) > 0
+    return ~corrected, rows.lenient(PHASE_FLIPPED, 0) > 0
 
 
 def read_premultiplied(rows: Rows, default: bool = False) -> np.ndarray:
@@ -77,10 +82,46 @@ def read_groups(rows: Rows) -> np.ndarray:
     return np.where(abs(groups) < 2**31, groups, 1).astype(int)
 
 
+def is_inverted(negative: np.ndarray, premultiplied: np.ndarray | bool) -> np.ndarray:
+    """Where a `negative` scale inverts an image. A premultiplied one has the scale's square."""
+    return negative & np.logical_not(premultiplied)
+
+
+def read_marked_inverted(rows: Rows) -> np.ndarray:
+    """(rows,) whether our own column inverts a particle, where RELION's scale could not."""
+    return rows.lenient(labels.INVERTED, 0) > 0
+
+
 def optics_state(records: np.ndarray) -> bytes:
-    """Bytes that change with `records`. The list's fingerprint has their premultiplication."""
-    names = [name for name in _OF_EACH + _MICROSCOPE + _FLAGS if name != "premultiplied"]
-    return bytes(repack_fields(records[names]).tobytes())
+    """Bytes that change with `records`, but for their premultiplication."""
+    state = bytes(repack_fields(records[[*_OF_EACH, *_MICROSCOPE, *_FLAGS]]).tobytes())
+    return state + (records["inverted"].tobytes() if records["inverted"].any() else b"")
+
+
+def corrected_optics(records: np.ndarray, correction: Correction) -> np.ndarray:
+    """New records. The defocus of U and V changes alike, unless the astigmatism is replaced."""
+    new = records.copy()
+    u, v = (
+        correction.defocus_factor * records[name] + correction.defocus_offset
+        for name in ("defocus_u", "defocus_v")
+    )
+    if correction.astigmatism is not None:
+        gap, new["defocus_angle"] = correction.astigmatism
+        u, v = (u + v + gap) / 2, (u + v - gap) / 2
+    new["defocus_u"], new["defocus_v"] = u, v
+    new["phase_shift"] *= correction.phase_shift_factor
+    new["inverted"] ^= correction.inverts
+    if correction.phase_flipped is not None:
+        new["phase_flipped"] = correction.phase_flipped
+    if correction.premultiplied is not None:
+        new["premultiplied"] = correction.premultiplied
+    return new
+
+
+def negate_inverted(images: np.ndarray, records: np.ndarray) -> np.ndarray:
+    """`(n, N, N)` images, of which those that their `(n,)` records invert are negated in place."""
+    images[records["inverted"]] *= -1
+    return images
 
 
 def image_optics(rows: Rows, b_sign: float) -> np.ndarray:
@@ -90,6 +131,8 @@ def image_optics(rows: Rows, b_sign: float) -> np.ndarray:
     uncorrected, records["phase_flipped"] = read_flags(rows)
     records["has_ctf"] &= uncorrected
     records["premultiplied"] = read_premultiplied(rows)
+    by_scale = is_inverted(records["inverted"], records["premultiplied"])
+    records["inverted"] = by_scale ^ read_marked_inverted(rows)
     if records["has_ctf"].any():
         set_microscope(records, read_microscopes(rows))
     return records

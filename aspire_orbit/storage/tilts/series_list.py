@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,14 +14,22 @@ from aspire_orbit.storage.lists.facts import ParticleFacts, numbered, rows_of_ea
 from aspire_orbit.storage.lists.file_checks import FileChecks
 from aspire_orbit.storage.lists.kinds import SERIES_GROUP
 from aspire_orbit.storage.lists.listing import Listing, Volumes, name_row
-from aspire_orbit.storage.lists.particle_list import ParticleList
 from aspire_orbit.storage.lists.tilts import Tilts
 from aspire_orbit.storage.results.found_poses import FoundPoses
 from aspire_orbit.storage.star import labels
 from aspire_orbit.storage.star.poses import euler_matrices, read_poses, turned
 from aspire_orbit.storage.star.rows import Rows
-from aspire_orbit.storage.tilts.optics import as_tilts, image_optics, optics_state, read_groups
+from aspire_orbit.storage.tilts.optics import (
+    as_tilts,
+    corrected_optics,
+    image_optics,
+    negate_inverted,
+    optics_state,
+    plain_optics,
+    read_groups,
+)
 from aspire_orbit.storage.tilts.reading import check_image, image_side, naming
+from aspire_orbit.storage.tilts.tilt_list import Changes, TiltList, image_columns
 from aspire_orbit.storage.volumes.volume_file import VolumeFile
 
 _SAME_TILTS_DEG = 5.0
@@ -38,7 +46,7 @@ class ParticleSeries:
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class SeriesList(ParticleList):
+class SeriesList(TiltList):
     """The frame is that of each particle's first tilt. `rows` count particles, not tilts."""
 
     kind = "stacks"
@@ -72,6 +80,7 @@ class SeriesList(ParticleList):
                     continue
                 for tilt in tilts:
                     file.read_into(images[tilt : tilt + 1], max(slots[tilt], 0))
+        negate_inverted(images, one.optics)
         return as_tilts(images, one.projections, one.optics, np.zeros(len(slots)))
 
     def table_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -86,6 +95,21 @@ class SeriesList(ParticleList):
         return projections @ poses.rotations[owners], turned(projections, poses.shifts[owners])[
             :, :2
         ]
+
+    def flags(self) -> tuple[np.ndarray, np.ndarray]:
+        firsts = np.array([one.optics[0] for one in self.series], plain_optics(0).dtype)
+        return firsts["phase_flipped"], firsts["premultiplied"]
+
+    def _with_changes(self, changes: Changes) -> Self:
+        series = self.series.copy()
+        for positions, correction in changes:
+            for at in positions.tolist():
+                optics = corrected_optics(series[at].optics, correction)
+                series[at] = replace(series[at], optics=optics)
+        return replace(self, series=series)
+
+    def _row_columns(self) -> dict[str, np.ndarray]:
+        return image_columns(np.concatenate([plain_optics(0), *(s.optics for s in self.series)]))
 
 
 def open_series(listing: Listing, rows: Rows, checks: FileChecks, options: Options) -> SeriesList:

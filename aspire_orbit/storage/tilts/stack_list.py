@@ -1,23 +1,33 @@
 """A list of tilt stacks, one file a particle, from RELION 5 or WarpTools."""
 
 import os
+from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from aspire_orbit.storage.files.streams import FileFault, PathLike
+from aspire_orbit.storage.lists.correction import Correction
+from aspire_orbit.storage.lists.kinds import SCALE
 from aspire_orbit.storage.lists.listing import WHOLE_FILE, Volumes, name_row
-from aspire_orbit.storage.lists.particle_list import ParticleList
 from aspire_orbit.storage.lists.tilts import Tilts
 from aspire_orbit.storage.results.found_poses import FoundPoses
 from aspire_orbit.storage.star import labels
-from aspire_orbit.storage.star.writer import pairs, write_star
-from aspire_orbit.storage.tilts.geometry import Geometry
-from aspire_orbit.storage.tilts.optics import as_tilts
+from aspire_orbit.storage.star.rows import Rows
+from aspire_orbit.storage.star.writer import OutputTable, pairs, with_columns, write_star
+from aspire_orbit.storage.tilts.corrected_tables import changed_columns, ctf_columns
+from aspire_orbit.storage.tilts.geometry import Geometry, series_table
+from aspire_orbit.storage.tilts.optics import (
+    as_tilts,
+    corrected_optics,
+    is_inverted,
+    negate_inverted,
+)
 from aspire_orbit.storage.tilts.reading import check_side, naming
+from aspire_orbit.storage.tilts.tilt_list import Changes, TiltList
 from aspire_orbit.storage.tomograms.table import TomogramTable
 from aspire_orbit.storage.volumes.headers import Header
 from aspire_orbit.storage.volumes.volume_file import VolumeFile
@@ -29,6 +39,7 @@ class Frames:
 
     geometry: Geometry
     visible: np.ndarray  # (T,) bool
+    inverted: np.ndarray  # (T,) bool
     has_ctf: bool
     phase_flipped: bool
     premultiplied: bool
@@ -44,9 +55,22 @@ class Frames:
             )
         return depth
 
+    def optics(self) -> np.ndarray:
+        """(T,) new records: those of the tilt series, with these flags."""
+        optics = self.geometry.optics.copy()
+        optics["phase_flipped"], optics["premultiplied"] = self.phase_flipped, self.premultiplied
+        optics["inverted"] = self.inverted
+        return optics
+
+    def corrected(self, correction: Correction, geometry: Geometry) -> "Frames":
+        """With the flags of `correction`, and the `geometry` that has the rest of it."""
+        new = corrected_optics(self.optics(), correction)
+        flags = bool(new["phase_flipped"][0]), bool(new["premultiplied"][0])
+        return Frames(geometry, self.visible, new["inverted"].copy(), self.has_ctf, *flags)
+
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class StackList(ParticleList):
+class StackList(TiltList):
     """Tilt stacks. The frame is the tomogram's, and positions are from its centre."""
 
     kind = "stacks"
@@ -68,6 +92,8 @@ class StackList(ParticleList):
         yield from (g.state() for g in dict.fromkeys(frames.geometry for frames in self.frames))
         yield self.facts.tomograms.tobytes()
         yield from (f.visible.tobytes() + bytes([f.has_ctf, f.phase_flipped]) for f in self.frames)
+        if any(frames.inverted.any() for frames in set(self.frames)):
+            yield from (frames.inverted.tobytes() for frames in self.frames)
 
     def read_tilts(self, index: int) -> Tilts:
         frames: Frames = self.frames[index]
@@ -80,13 +106,11 @@ class StackList(ParticleList):
             images[visible] = stored
         else:
             images[~visible] = 0
-        optics = geometry.optics.copy()
+        optics = frames.optics()
         optics["scale"] *= visible
         optics["has_ctf"] &= frames.has_ctf
-        optics["phase_flipped"] = frames.phase_flipped
-        optics["premultiplied"] = frames.premultiplied
         depth = geometry.depth_factor * (geometry.projections[:, 2] @ self.centres[index])
-        return as_tilts(images, geometry.projections, optics, depth)
+        return as_tilts(negate_inverted(images, optics), geometry.projections, optics, depth)
 
     def write_results(
         self,
@@ -108,12 +132,79 @@ class StackList(ParticleList):
             labels.PARTICLES_FILE: os.path.join(final, "particles.star"),
             labels.TOMOGRAMS_FILE: table.path,
         }
-        if not table.stands_alone():
-            write_star(Path(folder, "tomograms.star"), table.with_absolute_paths())
-            named[labels.TOMOGRAMS_FILE] = os.path.join(final, "tomograms.star")
+        copy, series = os.path.join(final, "tomograms.star"), self._corrected_series(table)
+        if series or not table.stands_alone():
+            write_star(Path(folder, "tomograms.star"), table.moved_to(copy, series))
+            named[labels.TOMOGRAMS_FILE] = copy
         # The set's other maps and curves belong to another reference.
         named |= {
             k: v for k, v in star.set_values.items() if k.lower() == "rlntomotrajectoriesfile"
         }
         write_star(Path(folder, "optimisation_set.star"), [pairs("", named)])
         return warnings
+
+    def flags(self) -> tuple[np.ndarray, np.ndarray]:
+        flags = np.array([(f.phase_flipped, f.premultiplied) for f in self.frames], bool)
+        return flags.reshape(-1, 2)[:, 0], flags.reshape(-1, 2)[:, 1]
+
+    def obstacles(self, indices: np.ndarray) -> list[str]:
+        usual, found = self._usual_frames(), super().obstacles(indices)
+        owned = zip(self.facts.tomograms[indices].tolist(), self.frames[indices], strict=True)
+        odd = {
+            tomogram
+            for tomogram, frames in set(owned)
+            if frames.geometry.state() != usual[tomogram].geometry.state()
+        }
+        if odd:
+            found.append(
+                f"The particles of {self.facts.tomogram_names[min(odd)]} were corrected to "
+                "different CTFs, but RELION has one for a tilt series. It gets the commonest."
+            )
+        return found
+
+    def _with_changes(self, changes: Changes) -> Self:
+        frames, geometries = self.frames.copy(), dict[tuple[Geometry, Correction], Geometry]()
+        for positions, correction in changes:
+            of_ctf = replace(correction, phase_flipped=None, premultiplied=None, inverts=False)
+            made: dict[Frames, Frames] = {}
+            for old in dict.fromkeys(frames[positions]):
+                if (key := (old.geometry, of_ctf)) not in geometries:
+                    optics = corrected_optics(old.geometry.optics, of_ctf)
+                    geometries[key] = replace(old.geometry, optics=optics)
+                made[old] = old.corrected(correction, geometries[key])
+            frames[positions] = [made[old] for old in frames[positions]]
+        return replace(self, frames=frames)
+
+    def _row_columns(self) -> dict[str, np.ndarray]:
+        usual = self._usual_frames()
+        owned = list(zip(self.facts.tomograms.tolist(), self.frames, strict=True))
+        marked = {}
+        for tomogram, frames in set(owned):
+            negative = is_inverted(usual[tomogram].inverted, usual[tomogram].premultiplied)
+            differs = is_inverted(negative, frames.premultiplied) != frames.inverted
+            marked[tomogram, frames] = differs.mean() > 0.5
+        return {labels.INVERTED: np.array([marked[pair] for pair in owned], bool)}
+
+    def _usual_frames(self) -> dict[int, Frames]:
+        """By tomogram, `Frames` with the optics that most of its particles have."""
+        counts, examples = Counter[tuple[int, bytes]](), {}
+        owned = zip(self.facts.tomograms.tolist(), self.frames, strict=True)
+        for (tomogram, frames), count in Counter(owned).items():
+            key = tomogram, frames.optics().tobytes()
+            counts[key] += count
+            examples[key] = frames
+        return {key[0]: examples[key] for key, _ in reversed(counts.most_common())}
+
+    def _corrected_series(self, table: TomogramTable) -> dict[str, OutputTable]:
+        """By its tomogram's name in `table`, each tilt series in which a correction shows."""
+        series = {}
+        for tomogram, frames in self._usual_frames().items() if self.corrections else ():
+            place = table.index.find(self.facts.tomogram_names[tomogram])
+            assert place is not None
+            name, tilts = table.names[place], series_table(table, place)
+            columns = ctf_columns(frames.optics())
+            if frames.premultiplied:  # The stacks were multiplied by the scale, with its sign.
+                del columns[SCALE]
+            if changed := changed_columns(Rows(tilts), np.arange(len(tilts.rows)), columns):
+                series[name] = with_columns(name, tilts, None, changed)
+        return series

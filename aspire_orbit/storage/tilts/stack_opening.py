@@ -18,7 +18,13 @@ from aspire_orbit.storage.star.rows import Rows
 from aspire_orbit.storage.star.table import Table, table_of
 from aspire_orbit.storage.star.values import PREMULTIPLIED
 from aspire_orbit.storage.tilts.geometry import Geometry, GeometryReader
-from aspire_orbit.storage.tilts.optics import read_flags, read_groups, read_premultiplied
+from aspire_orbit.storage.tilts.optics import (
+    is_inverted,
+    read_flags,
+    read_groups,
+    read_marked_inverted,
+    read_premultiplied,
+)
 from aspire_orbit.storage.tilts.reading import image_side
 from aspire_orbit.storage.tilts.stack_list import Frames, StackList
 from aspire_orbit.storage.tomograms.finding import find_table
@@ -134,8 +140,9 @@ def _frames(
     marks, texts = numbered(rows.texts(labels.VISIBLE) if has_marks else [""] * len(rows))
     has_ctf, flipped = read_flags(rows)
     premultiplied = read_premultiplied(rows, listing.premultiplied and PREMULTIPLIED not in rows)
+    marked = read_marked_inverted(rows)
     frames = np.full(len(rows), None, object)
-    for alike in rows_of_each(equal_ids(tomograms, marks, has_ctf, flipped, premultiplied)):
+    for alike in rows_of_each(equal_ids(tomograms, marks, has_ctf, flipped, premultiplied, marked)):
         row = alike[0]
         if (geometry := geometries[tomograms[row]]) is None:
             continue
@@ -152,7 +159,8 @@ def _frames(
             cause = f"has no frame marked in {labels.VISIBLE}. Remove the row"
         else:
             flags = (bool(each[row]) for each in (has_ctf, flipped, premultiplied))
-            frames[alike] = Frames(geometry, visible, *flags)
+            inverted = is_inverted(geometry.optics["inverted"], premultiplied[row]) ^ marked[row]
+            frames[alike] = Frames(geometry, visible, inverted, *flags)
             continue
         for bad in alike.tolist():
             faults[bad] = Fault(

@@ -1,6 +1,7 @@
 """RELION's and Warp's `tomograms.star`: one row a tomogram."""
 
 import os
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -71,18 +72,27 @@ class TomogramTable:
                 return list(map(os.path.realpath, tried)) == found
             folder = os.path.dirname(folder)
 
-    def with_absolute_paths(self) -> list[OutputTable]:
-        """Its tables, to be written in another folder."""
+    def moved_to(self, path: str, series: Mapping[str, OutputTable]) -> list[OutputTable]:
+        """Its tables for a file at `path`, which also holds new tilt `series`, by tomogram."""
         table = self.rows.table
         columns = {
-            label: [path or "" for path in self._locate(label, self._data_folder, [])]
+            label: [found or "" for found in self._locate(label, self._data_folder, [])]
             for label in _PATH_LABELS
             if label in table
         }
-        return [
-            with_columns(t.block, t, None, columns) if t is table else unchanged(t)
+        if labels.SERIES_FILE in columns:
+            columns[labels.SERIES_FILE] = [
+                path if name in series or old == self.path else old
+                for name, old in zip(self.names, columns[labels.SERIES_FILE], strict=True)
+            ]
+        # Without that column RELION takes the blocks by their order, so each keeps its place.
+        tables = [
+            with_columns(t.block, t, None, columns)
+            if t is table
+            else series.get(t.block) or unchanged(t)
             for t in self.tables
         ]
+        return tables + [new for name, new in series.items() if name not in self._blocks]
 
     @cached_property
     def _blocks(self) -> dict[str, Table]:
