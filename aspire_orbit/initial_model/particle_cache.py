@@ -174,12 +174,30 @@ class Subset:
         return JunkClass.fitted(self.cache.expectation.low_band_shapes, batch.low_bands, None)
 
 
-def random_split(positions: np.ndarray, seed: int, is_flat: bool) -> tuple[np.ndarray, int]:
-    """A random subset in a random order, and how many of its first picks are to be held back."""
+def random_split(
+    positions: np.ndarray, groups: np.ndarray, seed: int, is_flat: bool
+) -> tuple[np.ndarray, int]:
+    """A random subset in a random order, and how many of its first picks are to be held back.
+
+    Particles of one of the source's `groups` share noise, so they are held back together.
+    """
     order = np.random.default_rng(seed).permutation(positions)[: tuning.MAX_PARTICLES]
     most = np.clip(len(positions) // tuning.HELD_BACK_SHARE, *tuning.HELD_BACK_RANGE)
     most = max(most, tuning.HELD_BACK_IMAGES * is_flat)
-    return order, int(np.clip(len(order) // 8, min(8, len(order) // 2), most))
+    held = int(np.clip(len(order) // 8, min(8, len(order) // 2), most))
+    runs = _runs(order, groups[order], max(held // tuning.HELD_BACK_RUNS, 1))
+    _, firsts, run = np.unique(runs, return_index=True, return_inverse=True)
+    is_held = np.zeros(len(order), bool)
+    is_held[np.argsort(firsts[run], kind="stable")[:held]] = True
+    return np.r_[order[is_held], order[~is_held]], held
+
+
+def _runs(positions: np.ndarray, groups: np.ndarray, longest: int) -> np.ndarray:
+    """`(n,)` equal for one group, or for at most `longest` successive rows of a larger one."""
+    order = np.lexsort((positions, groups))
+    starts, runs = np.searchsorted(groups[order], groups[order]), np.empty(len(order), int)
+    runs[order] = starts + (np.arange(len(order)) - starts) // longest
+    return runs
 
 
 def read_batch(

@@ -16,6 +16,9 @@ BLOCK_SIZE, TASK_SIZE = 128, 64
 HELD_BACK_SHARE, HELD_BACK_RANGE = 25, (96, 384)
 """One in this many picks is held back to judge the starts, within this range and at most an eighth
 of the subset. Large sets may be fainter, and then it takes more particles to judge a map."""
+HELD_BACK_RUNS = 4
+"""The held-back picks come from at least so many stretches of filament, or patches of overlapping
+boxes. Fewer would judge the map on one view or one tomogram; more have more ends to share noise."""
 HELD_BACK_IMAGES = 160
 """At least, as one image tells less than a tilt series does."""
 NOISE_SAMPLE = 256

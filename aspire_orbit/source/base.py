@@ -22,6 +22,7 @@ from aspire_orbit.errors import InputError, check_type
 from aspire_orbit.source.arguments import check_count, check_flags, check_numbers, check_path
 from aspire_orbit.source.export import box_folder, save_boxes, unsigned
 from aspire_orbit.source.extent import Extent
+from aspire_orbit.source.half_sets import dealt_halves, linked_groups
 from aspire_orbit.source.padding import fill_padding
 from aspire_orbit.source.tilts import TiltSpectra, filtered_images, pooled_boxes
 from aspire_orbit.workers import Workers
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
 
 Index = int | slice | ArrayLike
 _BLOCK_VOXELS = 2**21  # Read at a time: 8 MB, which stays in the cache.
-_SMALLER_HALF = 0.1  # Of half the particles. A list's smaller half set must hold this much.
 # Particles, the groups that they are averaged in, and the largest side in voxels.
 _EXTENT_SAMPLE, _EXTENT_GROUPS, _EXTENT_SIDE = 200, 20, 64
 _EXTENT_IMAGES = 1000  # One image says far less than a box, and costs far less.
@@ -60,6 +60,7 @@ class VolumeSource(ABC):
     """-1 if the stored protein was found to be dark, and is inverted as it is read."""
     defocus_hand: DefocusHand | None = None
     _extent: tuple[tuple[int, bytes], Extent] | None = None
+    _groups: np.ndarray | None = None
 
     def __init__(self, n: int, L: int, pixel_size: float | None, dtype: DTypeLike) -> None:
         check_numbers(pixel_size=pixel_size)
@@ -105,16 +106,27 @@ class VolumeSource(ABC):
             positions = np.arange(self.n)[chosen if chosen.size else chosen.astype(int)]
         part = copy.copy(self)
         part.rows, part.halves = self.rows[positions], self.halves[positions]
+        part._groups = None
         part.keep(positions)
         return part.with_both_halves() if getattr(index, "step", None) else part
 
     def with_both_halves(self) -> Self:
-        """The same boxes, dealt to the half sets anew if one of those has hardly any."""
-        if np.bincount(self.halves, minlength=2).min() >= self.n // 2 * _SMALLER_HALF:
+        """The same boxes, dealt anew if a half set has hardly any, or if a group is in both."""
+        halves = dealt_halves(self.halves, self.groups(), self.facts.volume_ids)
+        if halves is self.halves:
             return self
         dealt = copy.copy(self)
-        dealt.halves = (np.arange(self.n) % 2).astype(np.int8)
+        dealt.halves = halves
         return dealt
+
+    def groups(self) -> np.ndarray:
+        """`(n,)` equal for particles that share pixels or a filament, and so are dependent."""
+        if self._groups is None:
+            self._groups = self._link()
+        return self._groups
+
+    def _link(self) -> np.ndarray:
+        return linked_groups(self.facts, self.L, self.pixel_size)
 
     def downsample(self, L: int) -> VolumeSource:
         """A source of the boxes, Fourier-cropped to side `L`."""
@@ -297,6 +309,9 @@ class _Downsampled(VolumeSource):
     @property
     def facts(self) -> storage.ParticleFacts:
         return self._parent.facts
+
+    def _link(self) -> np.ndarray:
+        return self._parent.groups()
 
     def files(self) -> Iterable[str]:
         return self._parent.files()

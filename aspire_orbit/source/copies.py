@@ -24,13 +24,14 @@ _HASHED_VALUES = 4096  # Of each box. Noise never repeats in so many.
 _NEAR_ANGSTROM, _NEAR_VOXELS, _NEAR_SHARE = 50.0, 4.0, 1 / 6
 _CROWD = 64  # No picker finds one particle this often: the coordinates are placeholders.
 _SAME_NOISE = 8.0  # Standard deviations; chance gives under 6 in the largest box.
+_OTHER_POSE = 0.1  # In an element of the rotation matrix: about 6°.
 _NAMED = 2  # Examples in the warning.
 
 
 @dataclass(frozen=True)
 class Copies:
     reasons: dict[int, str] = field(default_factory=dict)
-    """By position, for every copy but the first of its group."""
+    """By position, for every copy but one of its group, as a rule the first."""
     note: str | None = None
     """A warning that counts and names them."""
 
@@ -54,6 +55,7 @@ def find_copies(source: VolumeSource, workers: Workers) -> Copies:
             f"{source.name}: its {source.n} particles are copies of only {left}. "
             "Check the list's file names and coordinates, and extract the particles again."
         )
+    originals = _balanced(originals, source.halves)
     counts = "; ".join(f"{len(pairs)}: {cause}" for cause, pairs in found.items() if pairs)
     examples = "; ".join(
         f"{source.describe(copy)} repeats {source.describe(originals[copy])}"
@@ -62,7 +64,60 @@ def find_copies(source: VolumeSource, workers: Workers) -> Copies:
     return Copies(
         dict.fromkeys(sorted(originals), REASON),
         f"{len(originals)} of the {source.n} particles are copies of others ({counts}). Copies "
-        f"make noise look like a map, so only one of each group counts. For example, {examples}.",
+        f"make noise look like a map, so only one of each group counts. For example, {examples}."
+        + _expansion_note(source, found["the same file"]),
+    )
+
+
+def half_set_notes(source: VolumeSource | None) -> list[str]:
+    """A warning if the half sets are not those that the list states."""
+    if not isinstance(source, SubtomogramSource) or source.particles.halves is None:
+        return []
+    if not (moved := int(np.sum(source.halves != source.particles.halves))):
+        return []
+    counts = np.bincount(source.groups())
+    in_second = np.bincount(source.groups(), source.particles.halves)
+    cause = (
+        "puts segments of one filament, rows of one image, or boxes that overlap by more than half "
+        "into both half sets, whose shared noise would pass for resolution"
+        if np.any((in_second > 0) & (in_second < counts))
+        else "leaves a half set nearly empty"
+    )
+    return [
+        f"rlnRandomSubset in {source.name} {cause}. So {moved:,} of the {source.n:,} particles "
+        "were moved to the other half."
+    ]
+
+
+def _balanced(originals: dict[int, int], halves: np.ndarray) -> dict[int, int]:
+    """The same groups of copies, with another as the original where that fills a thin half set.
+
+    Where every second row repeats the one before it, the first of each are all in one half.
+    """
+    counts = np.bincount(np.delete(halves, [*originals]), minlength=2)
+    if 2 * counts.min() >= counts.max():
+        return originals
+    thin, chosen = counts.argmin(), dict[int, int]()
+    for copy, first in originals.items():
+        if halves[copy] == thin != halves[first] and first not in originals:
+            chosen.setdefault(first, copy)
+    swaps = dict([*chosen.items()][: np.ptp(counts) // 2])
+    swaps |= {copy: first for first, copy in swaps.items()}
+    return {swaps.get(copy, copy): swaps.get(first, first) for copy, first in originals.items()}
+
+
+def _expansion_note(source: VolumeSource, originals: dict[int, int]) -> str:
+    """Symmetry expansion repeats most images, each time with another pose."""
+    rotations = source.facts.rotations
+    if rotations is None or not originals:
+        return ""
+    copies, firsts = np.array([*originals.items()]).T
+    is_turned = abs(rotations[copies] - rotations[firsts]).max((1, 2)) > _OTHER_POSE
+    if is_turned.mean() < 0.5 or 2 * len(np.unique(firsts)) < source.n - len(copies):
+        return ""
+    return (
+        f" The list looks symmetry-expanded, with {np.median(np.bincount(firsts)[firsts]) + 1:.0f} "
+        "poses for each image. To impose the point group, give --symmetry."
     )
 
 

@@ -17,6 +17,7 @@ from aspire_orbit.source.defocus_hand import DefocusHand
 from aspire_orbit.source.rings import ring_warnings
 from aspire_orbit.source.tilts import TiltSpectra, summed_boxes, summed_transfer
 from aspire_orbit.storage.picks.pick_list import PickList
+from aspire_orbit.storage.picks.slips import Slip
 from aspire_orbit.storage.tilts.image_list import ImageList
 from aspire_orbit.storage.tilts.series_list import SeriesList
 from aspire_orbit.storage.tilts.stack_list import StackList
@@ -128,6 +129,17 @@ class SubtomogramSource(VolumeSource):
             else:
                 source.contrast = source.extent().sign
         return source
+
+    def with_slip_undone(self, slip: Slip) -> Self:
+        """Picks only: a new source, cut at the moved picks, whose box and contrast are its own."""
+        assert isinstance(self.particles, PickList)
+        source = copy.copy(self)
+        source.particles = picks = self.particles.with_slip_undone(slip)
+        source.rows, source.contrast, source._extent, source._groups = picks.rows, 1, None, None
+        source.halves = (picks.rows % 2).astype(np.int8) if picks.halves is None else picks.halves
+        source._cut_at(self.L if picks.has_given_box else source._natural_box())
+        source.contrast = source.extent().sign
+        return source.with_both_halves()
 
     def lacks_defocus(self) -> bool:
         """Images and tilts only: whether no particle of a sample has a CTF."""

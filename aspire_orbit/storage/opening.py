@@ -10,6 +10,7 @@ from aspire_orbit.storage.files.streams import PathLike, faults_named, uncompres
 from aspire_orbit.storage.lists.checking import Options
 from aspire_orbit.storage.lists.file_checks import FileChecks
 from aspire_orbit.storage.lists.kinds import has_images, kind_of
+from aspire_orbit.storage.lists.neighbours import add_neighbours
 from aspire_orbit.storage.lists.particle_list import ParticleList
 from aspire_orbit.storage.lists.plain_listing import VOLUME_SUFFIXES, list_folder, list_stack
 from aspire_orbit.storage.lists.star_input import read_input
@@ -51,6 +52,8 @@ def open_particles(
     )
     particles = _open(os.fspath(path) if is_path else path, options)
     particles.check_complete()
+    with faults_named(particles.name):
+        add_neighbours(particles)
     for option, is_idle in (
         ("--box", box not in (None, particles.size)),
         ("--tomograms", tomograms is not None and particles.kind in ("boxes", "images")),

@@ -157,7 +157,8 @@ def _subset(
     progress: Progress,
 ) -> Subset:
     """A random subset of the particles that a refinement may use."""
-    order, held = random_split(refinement.positions, seed, expectation.is_flat)
+    groups = refinement.source.groups()
+    order, held = random_split(refinement.positions, groups, seed, expectation.is_flat)
     cache = ParticleCache(
         refinement.source, setup, refinement.observer, expectation, order, refinement.priors
     )

@@ -145,5 +145,5 @@ def warn_of_oddities(listing: Listing, size: int, volume_ids: np.ndarray) -> Non
     if repeats := len(volume_ids) - int(volume_ids.max()) - 1:
         listing.warnings.append(
             f"{repeats:,} rows of {listing.name} name a box that an earlier row names. "
-            "Repeated boxes make the resolution look better than it is."
+            "Such rows share a half set, and add nothing to the resolution."
         )

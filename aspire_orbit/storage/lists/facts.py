@@ -20,6 +20,8 @@ class ParticleFacts:
     volume_ids: np.ndarray  # (n,) equal for particles that are the same stored pixels
     # (n,) rlnOpticsGroup of images and tilts; 1 where the list has none
     optics_groups: np.ndarray = field(default_factory=lambda: np.ones(0, int))
+    filaments: np.ndarray | None = None  # (n,) equal for segments of one filament; -1 for none
+    micrograph_positions: np.ndarray | None = None  # (n, 2) Å, of single images
 
     def __post_init__(self) -> None:
         if not len(self.optics_groups):

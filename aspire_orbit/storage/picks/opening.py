@@ -1,6 +1,8 @@
 """From a table of picks to a checked list."""
 
 import hashlib
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +14,8 @@ from aspire_orbit.storage.lists.listing import FileColumn, Source, digest
 from aspire_orbit.storage.picks import outside
 from aspire_orbit.storage.picks.other_formats import Picks
 from aspire_orbit.storage.picks.pick_list import PickList
-from aspire_orbit.storage.picks.places import Places, read_places, voxel_size
+from aspire_orbit.storage.picks.places import Places, coordinate_columns, read_places, voxel_size
+from aspire_orbit.storage.picks.slips import Slip
 from aspire_orbit.storage.star import labels
 from aspire_orbit.storage.star.poses import POSE_LABELS, read_poses
 from aspire_orbit.storage.tomograms.choosing import Chooser, Tomogram
@@ -22,9 +25,10 @@ DEFAULT_BOX = 48  # Voxels, until the particle's extent is measured.
 _NO_FILE = "None"
 
 
-def open_picks(picks: Picks, options: Options) -> PickList:
+def open_picks(picks: Picks, options: Options, slip: Slip | None = None) -> PickList:
     """Find each pick's tomogram and voxel, and leave out those that have none."""
-    star, rows = picks.star, picks.star.rows()
+    star = replace(picks.star, files=[*picks.star.files], warnings=[*picks.star.warnings])
+    rows = star.rows()
     rows.load([*labels.COORDINATES, *labels.CENTRED, *POSE_LABELS])
     label = next((it for it in (labels.TOMOGRAM, labels.MICROGRAPH) if it in rows.table), None)
     of_row, names = numbered(rows.texts(label) if label else [list_stem(star)] * len(rows))
@@ -46,6 +50,10 @@ def open_picks(picks: Picks, options: Options) -> PickList:
             "pixels of the tilt series, as RELION's do, put its tomograms.star beside the list."
         )
     sizes = np.array([one.files.shape[::-1] for one in tomograms])[of_row]
+    series_pixels = np.array([one.series_pixel for one in tomograms])[of_row]
+    is_centred = rows.has(labels.CENTRED)
+    if slip:
+        places = places._replace(voxels=slip.moved(places.voxels, sizes, is_centred))
     judged = np.delete(np.arange(len(rows)), [*faults, *picks.left_out])
     binnings = places.scales / places.pixels
     star.warnings += outside.judge(
@@ -58,6 +66,8 @@ def open_picks(picks: Picks, options: Options) -> PickList:
     roundings = (centres - places.voxels) * voxel
     poses = read_poses(rows, places.pixels, star.name, star.warnings)
     rotations, origins, normals = poses.in_tomogram()
+    if slip:
+        rotations, origins, normals = _turned(slip.turn, rotations, origins, normals)
     positions = (places.voxels - places.middles) * voxel - origins
     files = numbered(one.files.paths[0] for one in tomograms)[0][of_row]
     volume_ids = equal_ids(files, *centres.T)
@@ -68,6 +78,8 @@ def open_picks(picks: Picks, options: Options) -> PickList:
         columns[labels.TOMOGRAMS_FILE] = np.full(len(rows), chooser.table.path, object)
     if given or labels.VOXEL_SIZE in rows:
         columns[labels.VOXEL_SIZE] = np.full(len(rows), f"{voxel:.8g}", object)
+    if slip:
+        columns |= coordinate_columns(rows, places, series_pixels, picks.tags is not None)
     if picks.tags is not None:
         columns |= _relion_columns(picks.tags, names, opened, of_row, places)
     read = [*star.files, *star.set_values.values(), *(p for one in usable for p in one.files.paths)]
@@ -89,9 +101,22 @@ def open_picks(picks: Picks, options: Options) -> PickList:
         tomograms=np.array([one.files for one in tomograms], object)[of_row],
         centres=centres,
         roundings=roundings,
+        is_centred=is_centred,
+        binning=float(np.nan_to_num(voxel / series_pixels[0], nan=binnings[0])),
+        has_given_box=options.box is not None,
+        reopen=partial(open_picks, picks, options),
     )
     particles = checking.leaving_out(particles, faults, reasons)
     return particles if options.box is None else particles.with_box(options.box)
+
+
+def _turned(
+    turn: np.ndarray, rotations: np.ndarray | None, origins: np.ndarray, normals: np.ndarray | None
+) -> tuple[np.ndarray | None, np.ndarray, np.ndarray | None]:
+    """The poses in a turned tomogram. In a mirrored one they are those of the mirrored map."""
+    if rotations is not None:
+        rotations = turn @ rotations * [np.linalg.det(turn), 1, 1]
+    return rotations, origins @ turn.T, None if normals is None else normals @ turn.T
 
 
 def _open_tomograms(

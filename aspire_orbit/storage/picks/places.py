@@ -25,6 +25,7 @@ class Places(NamedTuple):
     scales: np.ndarray  # (rows,) Å a voxel, on the scale of the list's own lengths
     pixels: np.ndarray  # (rows,) Å a pixel of the list
     unit: str  # for messages
+    steps: np.ndarray | None = None  # (rows,) or (rows, 3) `rlnCoordinateX` a voxel, if it was read
 
 
 def voxel_size(
@@ -89,7 +90,8 @@ def read_places(
     if not are_voxels and np.mean(((coordinates >= 0) & (coordinates <= 1)).all(1)) > 0.5:
         if not coordinates.any():
             raise FileFault("has only zeros for coordinates. Give a list with the picks' places")
-        return Places(coordinates * sizes, middles, scales, scales, "shares of the tomogram")
+        unit = "shares of the tomogram"
+        return Places(coordinates * sizes, middles, scales, scales, unit, 1 / sizes)
     label, pixels = (
         (None, scales) if are_voxels else _pixels(rows, each([t.series_pixel for t in tomograms]))
     )
@@ -98,8 +100,24 @@ def read_places(
     # Pixels that are the header's or the user's voxels, but for rounding, are those voxels.
     known = (scales, voxel, each([_by_header(one) or math.nan for one in tomograms]))
     are_same = np.any([np.isclose(pixels, size, rtol=2e-3) for size in known], axis=0)
-    voxels = coordinates * np.where(are_same, 1, pixels / scales)[:, None]
-    return Places(voxels, middles, scales, pixels, f"pixels of {pixels[0]:g} Å ({label})")
+    ratios, unit = np.where(are_same, 1, pixels / scales), f"pixels of {pixels[0]:g} Å ({label})"
+    return Places(coordinates * ratios[:, None], middles, scales, pixels, unit, 1 / ratios)
+
+
+def coordinate_columns(
+    rows: Rows, places: Places, series_pixels: np.ndarray, are_voxels: bool
+) -> dict[str, np.ndarray]:
+    """The list's columns of coordinates, in its own units, that lead to `places`."""
+    columns = {}
+    if rows.has(labels.CENTRED):
+        centred = (places.voxels - places.middles) * places.scales[:, None]
+        columns |= dict(zip(labels.CENTRED, centred.T, strict=True))
+    if rows.has(labels.COORDINATES):
+        label, pixels = (None, places.scales) if are_voxels else _pixels(rows, series_pixels)
+        steps = places.scales / pixels if label and places.steps is None else places.steps
+        coordinates = places.voxels * (1 if steps is None else steps.reshape(len(rows), -1))
+        columns |= dict(zip(labels.COORDINATES, coordinates.T, strict=True))
+    return columns
 
 
 def _pixels(rows: Rows, of_series: np.ndarray) -> tuple[str | None, np.ndarray]:

@@ -43,6 +43,10 @@ class TomogramFiles:
                 out[:] = values.mean(dtype=float)
             np.copyto(part, values, casting="unsafe")
 
+    def values_at(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """A new float64 array of those voxels, which must be inside."""
+        return np.sum([self._voxels(path)[z, y, x] for path in self.paths], axis=0, dtype=float)
+
     def _voxels(self, path: str) -> np.ndarray:
         # Touching a map of a file that has since been cut short would kill the process.
         voxels = _mapped(path, _stamp(path))
