@@ -23,7 +23,7 @@ from aspire_orbit.observation.intensity import read_blocks
 from aspire_orbit.observation.measurement import Measurement
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.image_blocks import read_images
-from aspire_orbit.source.tilts import half_disc, tilt_waves, usual_level
+from aspire_orbit.source.tilts import half_disc, tilt_waves, usual_level, weighted_power
 
 _BATCH_SAMPLES = 2**21  # Fourier samples in a batch, which bounds the memory.
 
@@ -129,7 +129,7 @@ def of_images(source: VolumeSource, spectrum: np.ndarray, radius: float) -> Iter
         products, squares, _ = read_images(source[start : start + step])
         # On real and imaginary parts side by side: complex division and abs are far slower.
         parts = products.view(np.float32)
-        levels = np.square(parts) @ inverse.repeat(2) / (squares.sum(1) + 1e-30)
+        levels = weighted_power(parts, inverse.repeat(2)) / (squares.sum(1) + 1e-30)
         if len(kept := np.flatnonzero(levels > 0)):
             units, gains = np.sqrt(levels[kept]), inverse[: len(waves)]
             values = parts[kept, : 2 * len(waves)] * gains.repeat(2)

@@ -42,7 +42,7 @@ class DefocusHand:
                 np.log(tilt_transfer(tilts, frequencies, hand, faded=False)[:, seen] ** 2 + _FLOOR)
                 for hand in (1, -1)
             )
-            power = abs(image_spectra(tilts.images[seen])) ** 2
+            power = np.square(abs(image_spectra(tilts.images[seen])), dtype=float)
             if not (np.isfinite(power).all() and power.any()):
                 continue
             residual = _centred(np.log(power + 1e-6 * power.mean()))

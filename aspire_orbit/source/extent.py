@@ -108,6 +108,7 @@ def _normalised(particles: np.ndarray) -> np.ndarray:
         fill_padding(particles)
         particles -= particles.mean(axes, keepdims=True)
         for particle in particles:
+            particle /= abs(particle).max()  # Or its square may leave float32's range.
             particle /= np.sqrt(np.vdot(particle, particle) / particle.size)
     return particles[np.isfinite(particles.sum(axes))]
 

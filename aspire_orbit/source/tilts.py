@@ -17,6 +17,7 @@ from aspire_orbit.storage import Tilts
 _BLANK = 0.05  # Of a particle's median tilt: an image with less power holds no data.
 _QUIETEST = 0.6  # Nor is a tilt trusted more than this: part of it may be filled in.
 _HARDLY_MEASURED = 0.02  # Of the mean weight.
+_SAFE_POWERS = 1e-20, 1e30  # Sums of squares in this range lost nothing in single precision.
 _WIENER = 0.1  # Of the largest mean CTF², added to it before dividing.
 
 
@@ -55,6 +56,15 @@ def _transforms(size: int) -> tuple[np.ndarray, np.ndarray]:
     return np.ascontiguousarray(matrix[reach:].T).view(np.float32), matrix
 
 
+def weighted_power(parts: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`parts² @ weights`, in double precision where the grey scale is too extreme for single."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        power = np.square(parts) @ weights
+    if _SAFE_POWERS[0] < power.max(initial=0) < _SAFE_POWERS[1]:
+        return power
+    return np.square(parts, dtype=float) @ weights
+
+
 @dataclass(frozen=True)
 class TiltSpectra:
     """One particle, with y = c x + noise at each point of `half_disc` in each tilt."""
@@ -84,7 +94,7 @@ class TiltSpectra:
         Gold or carbon that crosses the box in a few tilts raises only theirs.
         """
         inverse = np.broadcast_to(1 / np.float32(spectrum), len(self.squares)).astype(np.float32)
-        power = inverse @ np.square(self.products.view(np.float32))
+        power = weighted_power(self.products.view(np.float32).T, inverse)
         weight = self.squares.sum(0)
         levels = (power[::2] + power[1::2]) / np.where(weight > 0, weight, np.inf)
         if not ((levels > 0) & (levels < np.inf)).any():
@@ -122,13 +132,13 @@ def pooled_boxes(
             spectra = spectra_of(position)
         except InputError:
             continue
-        levels = spectra.levels().astype(np.float32)
-        usual = np.float32(np.median(levels))
+        levels = spectra.levels()
+        usual = np.median(levels)
         if not np.isfinite(usual):
             continue
         products, squares = (
-            spectra.products * (np.sqrt(usual) / levels),
-            spectra.squares * (usual / levels),
+            spectra.products * (np.sqrt(usual) / levels).astype(np.float32),
+            spectra.squares * (usual / levels).astype(np.float32),
         )
         if (
             position % -(-n // groups)
