@@ -198,7 +198,7 @@ class StackList(TiltList):
     def _corrected_series(self, table: TomogramTable) -> dict[str, OutputTable]:
         """By its tomogram's name in `table`, each tilt series in which a correction shows."""
         series = {}
-        for tomogram, frames in self._usual_frames().items() if self.corrections else ():
+        for tomogram, frames in sorted(self._usual_frames().items()) if self.corrections else ():
             place = table.index.find(self.facts.tomogram_names[tomogram])
             assert place is not None
             name, tilts = table.names[place], series_table(table, place)

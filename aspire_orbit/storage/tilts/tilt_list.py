@@ -65,12 +65,13 @@ class TiltList(ParticleList):
     def written_source(self) -> Source:
         source = self.whole_source()
         is_mixed = source.star and len(np.unique(read_premultiplied(source.star.rows()))) > 1
-        if not (self.corrections or is_mixed):
+        columns = self._row_columns()
+        if not (self.corrections or is_mixed or columns[labels.INVERTED].any()):
             return source
         rows, owners = self.table_rows(self.rows)
         flipped, premultiplied = self.flags()
         flags = {PHASE_FLIPPED: flipped[owners], PREMULTIPLIED: premultiplied[owners]}
-        return corrected_source(source, rows, self._row_columns(), flags)
+        return corrected_source(source, rows, columns, flags)
 
     def obstacles(self, indices: np.ndarray) -> list[str]:
         found, flipped = [], self.flags()[0][indices]
@@ -84,16 +85,20 @@ class TiltList(ParticleList):
         owners = self.table_rows(self.rows)[1]
         if count := len(np.intersect1d(owners[marked], indices)):
             found.append(
-                f"{count:,} particles have inverted contrast, which RELION cannot be told for "
-                "premultiplied images or for a part of a tilt series. They have a 1 under "
-                f"{labels.INVERTED}. Invert or remove them before you go on there."
+                f"{count:,} particles have inverted contrast, which RELION cannot be told if they "
+                "are premultiplied, have no CTF or are only a part of a tilt series. They have a 1 "
+                f"under {labels.INVERTED}. Invert or remove them before you go on there."
             )
         return found
 
 
 def image_columns(records: np.ndarray) -> dict[str, np.ndarray]:
     """`TiltList._row_columns` for a list with one image, and so one of `records`, a row."""
-    return ctf_columns(records) | {labels.INVERTED: records["inverted"] & records["premultiplied"]}
+    # RELION applies the scale with the CTF, and squares it for premultiplied images.
+    marked = records["inverted"] & (records["premultiplied"] | ~records["has_ctf"])
+    unmarked = records.copy()
+    unmarked["inverted"] &= ~marked
+    return ctf_columns(unmarked) | {labels.INVERTED: marked}
 
 
 def _spelled(correction: Correction) -> bytes:

@@ -140,3 +140,11 @@ def test_a_split_group_has_the_same_numbers_in_both_lists(tmp_path):
 def test_a_tilt_series_holds_one_ctf(tmp_path):
     corrected = open_particles(write_stacks(tmp_path)).corrected([([1], REFIT)])
     assert "RELION has one for a tilt series" in written(corrected, tmp_path / "out")[1][0]
+
+
+def test_relion_cannot_invert_a_bare_stack(tmp_path):
+    write_mrc(tmp_path / "s.mrcs", stack(0), 4)
+    corrected = open_particles(tmp_path / "s.mrcs").corrected([([1], Correction(inverts=True))])
+    again, (warning,) = written(corrected, tmp_path / "out")
+    assert_close(again.read_images(np.arange(3))[0], stack(0) * [[[1]], [[-1]], [[1]]])
+    assert "have no CTF" in warning
