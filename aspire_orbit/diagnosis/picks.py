@@ -18,9 +18,9 @@ from aspire_orbit.storage.picks.pick_list import PickList
 from aspire_orbit.storage.picks.slips import Slip, usual_slips
 
 CODE = "picks_miss"
-_FIRST_SAMPLE, _SAMPLE = 64, 400  # Picks: for all slips, and to decide on the best.
-_FINALISTS = 3
-_PROMISING = 2.0  # Standard errors by which a slip must beat the list in the first sample.
+_SAMPLES = 100, 400, 1200  # Picks. The next is read while the matter is open.
+_RIVALS = 3  # Slips that are tested in full.
+_PROMISING = 2.0  # Standard errors by which their steps must exceed the list's.
 _CHANCE = 1e-7  # For one comparison. All slips and steps make about a thousand.
 _INSIDE = 0.9  # The share of the picks that a slip must leave in their tomograms.
 _GAIN = 1.5  # Times the list's own step. A flip leaves picks near the middle plane on particles.
@@ -35,25 +35,23 @@ def check_picks(source: SubtomogramSource, repair: bool) -> tuple[SubtomogramSou
     picks = source.particles
     assert isinstance(picks, PickList)
     reach = max(_REACH_ANGSTROM / picks.pixel_size, source.L / 2)
-    steps = RadialSteps(reach, picks.pixel_size)
-    first, whole = (_Sample(source, size, steps) for size in (_FIRST_SAMPLE, _SAMPLE))
-    slips = [slip for slip in usual_slips(picks.binning, picks.is_centred) if whole.fits(slip)]
-    listed, aside, *moved = first.measure([(Slip(), False), (Slip(), True), *_at_picks(slips)])
-    leads = {slip: _lead(each, listed) for slip, each in zip(slips, moved, strict=True)}
-    finalists = sorted((s for s in slips if leads[s] > _PROMISING), key=lambda s: -leads[s])
-    finalists = finalists[:_FINALISTS]
-    if finalists or not _Step.of(listed, aside).is_clear:
-        trials = [(slip, beside) for slip in (Slip(), *finalists) for beside in (False, True)]
-        listed, aside, *moved = whole.measure(trials)
-    as_listed = _Step.of(listed, aside)
-    fitting = [
-        (step, slip)
-        for slip, there, beside in zip(finalists, moved[::2], moved[1::2], strict=False)
-        if (step := _Step.of(there, beside)).is_clear and step.beats(listed - aside)
-    ]
-    if fitting:
-        step, slip = max(fitting, key=lambda pair: pair[0].score)
-        return _missed(source, slip, step, as_listed, repair)
+    steps, rivals = RadialSteps(reach, picks.pixel_size), list[Slip]()
+    for size in _SAMPLES:
+        sample = _Sample(source, size, steps)
+        listed, aside = sample.measure([(Slip(), False), (Slip(), True)])
+        as_listed = _Step.of(listed, aside)
+        # A clear step is not enough: the wedge draws a particle out to its mirror image in z.
+        if size == _SAMPLES[0] or not as_listed.is_clear or rivals:
+            rivals = _rivals(sample, listed, usual_slips(picks.binning, picks.is_centred))
+        fitting = []
+        for slip in rivals:
+            step = _Step.of(*sample.measure([(slip, False), (slip, True)]))
+            fitting += [(step, slip)] * (step.is_clear and step.beats(listed, aside))
+        if fitting:
+            step, slip = max(fitting, key=lambda pair: pair[0].score)
+            return _missed(source, slip, step, as_listed, repair)
+        if size >= source.n or (as_listed.is_clear and not rivals):
+            break
     if as_listed.is_clear:
         stand = f"The picks stand on particles, by {as_listed.score:.0f} standard errors."
         return source, Diagnosis(confirmed=[stand])
@@ -86,8 +84,12 @@ def _missed(
     return source.with_slip_undone(slip), Diagnosis([Finding(CODE, evidence, remedy, repairs)])
 
 
-def _at_picks(slips: list[Slip]) -> list[tuple[Slip, bool]]:
-    return [(slip, False) for slip in slips]
+def _rivals(sample: "_Sample", listed: np.ndarray, slips: list[Slip]) -> list[Slip]:
+    """The slips whose clearest step most exceeds that of the picks as they are listed."""
+    slips = [slip for slip in slips if sample.fits(slip)]
+    moved = sample.measure([(slip, False) for slip in slips]) if slips else []
+    leads = np.array([abs(_scores(each)).max() for each in moved]) - abs(_scores(listed)).max()
+    return [slips[i] for i in np.argsort(-leads)[:_RIVALS] if leads[i] > _PROMISING]
 
 
 class _Sample:
@@ -132,15 +134,17 @@ class _Step:
 
     index: int
     sign: float
+    there: np.ndarray
+    """`(n,)` each pick's, times the sign."""
     heights: np.ndarray
-    """`(n,)` each pick's, signed so that the mean is positive."""
+    """`(n,)` the same, less that beside the pick. Their mean is positive."""
 
     @classmethod
     def of(cls, there: np.ndarray, aside: np.ndarray) -> "_Step":
         scores = _scores(there - aside)
         index = int(abs(scores).argmax())
         sign = float(np.sign(scores[index]))
-        return cls(index, sign, sign * (there - aside)[:, index])
+        return cls(index, sign, sign * there[:, index], sign * (there - aside)[:, index])
 
     @property
     def score(self) -> float:
@@ -150,27 +154,24 @@ class _Step:
     def is_clear(self) -> bool:
         return _is_positive(self.heights)
 
-    def beats(self, others: np.ndarray) -> bool:
-        """Whether it is clearly and much higher than the same step among `(n, steps)` others."""
-        other = self.sign * others[:, self.index]
-        if not _is_positive(gains := self.heights - other):
+    def beats(self, listed: np.ndarray, aside: np.ndarray) -> bool:
+        """Whether it is clearly and much higher than the same step at the listed picks."""
+        listed, aside = (self.sign * each[:, self.index] for each in (listed, aside))
+        if not _is_positive(self.there - listed):
             return False
-        both = np.isfinite(gains)
-        return bool(self.heights[both].mean() > _GAIN * abs(other[both].mean()))
+        return bool(_mean(self.heights) > _GAIN * abs(_mean(listed - aside)))
 
 
-def _lead(moved: np.ndarray, listed: np.ndarray) -> float:
-    """In standard errors, by how much the clearest step of `moved` exceeds that of `listed`."""
-    return float(abs(_scores(moved)).max() - abs(_scores(listed)).max())
+def _mean(values: np.ndarray) -> np.ndarray:
+    """Over the first axis, of what is not NaN."""
+    return np.nansum(values, 0) / np.isfinite(values).sum(0).clip(1)
 
 
 def _scores(values: np.ndarray) -> np.ndarray:
     """The mean over the first axis in standard errors, or zero with too few numbers."""
-    is_known = np.isfinite(values)
-    count = is_known.sum(0).clip(2)
-    mean = np.where(is_known, values, 0).sum(0) / count
-    variance = np.where(is_known, (values - mean) ** 2, 0).sum(0) / (count - 1)
-    return np.where(count >= _FEWEST, mean / np.sqrt(variance / count + 1e-12), 0)
+    count, mean = np.isfinite(values).sum(0).clip(2), _mean(values)
+    error = np.sqrt(_mean((values - mean) ** 2) / (count - 1) + 1e-12)
+    return np.where(count >= _FEWEST, mean / error, 0)
 
 
 def _is_positive(values: np.ndarray) -> bool:
