@@ -195,9 +195,13 @@ class VolumeSource(ABC):
         return positions[np.lexsort((positions, self.facts.tomograms[positions]))]
 
     def sample(self, count: int) -> Self:
-        """At most `count` of the particles: the same ones every time, so that shards agree."""
+        """At most `count` of the particles: the same ones every time, so that shards agree.
+
+        Rows that repeat an image are passed over, as they would make any noise look significant.
+        """
         check_count("count", count, 0)
-        chosen = np.random.default_rng(0).choice(self.n, min(count, self.n), replace=False)
+        distinct = np.sort(np.unique(self.facts.volume_ids, return_index=True)[1])
+        chosen = np.random.default_rng(0).choice(distinct, min(count, len(distinct)), replace=False)
         return self[self.by_tomogram(chosen)]
 
     def extent(self) -> Extent:

@@ -31,9 +31,7 @@ def linked_groups(facts: ParticleFacts, size: int, pixel_size: float | None) -> 
         links.append(_same(facts.filaments)[facts.filaments >= 0])
     if places is not None:
         links += _overlaps(places / size, facts.tomograms)
-    pairs = np.concatenate(links)
-    graph = sparse.coo_matrix((np.ones(len(pairs), bool), tuple(pairs.T)), (n, n))
-    groups = connected_components(graph, directed=False)[1].astype(int)
+    groups = _components(np.concatenate(links), n)
     return _without_giant(groups, links[0][:, 1], places) if n else groups
 
 
@@ -70,6 +68,11 @@ def _deal(sides: np.ndarray, sizes: np.ndarray, is_free: np.ndarray) -> np.ndarr
     return sides
 
 
+def _components(pairs: np.ndarray, n: int) -> np.ndarray:
+    graph = sparse.coo_matrix((np.ones(len(pairs), bool), tuple(pairs.T)), (n, n))
+    return connected_components(graph, directed=False)[1].astype(int)
+
+
 def _same(keys: np.ndarray) -> np.ndarray:
     """`(n, 2)` each position, and the first that has its key."""
     _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
@@ -97,8 +100,9 @@ def _overlaps(places: np.ndarray, tomograms: np.ndarray) -> Iterator[np.ndarray]
     for batch in filter(len, rows_of_each(batches)):
         members = firsts[batch]
         tree = KDTree(np.c_[places[members], tomograms[members]])
-        near = members[tree.query_pairs(1 - _OVERLAP, output_type="ndarray")]
-        yield near[np.prod(1 - abs(places[near[:, 0]] - places[near[:, 1]]), axis=1) > _OVERLAP]
+        near = tree.query_pairs(1 - _OVERLAP, output_type="ndarray")
+        shared = np.prod(1 - abs(tree.data[near[:, 0]] - tree.data[near[:, 1]]), axis=1)
+        yield members[_same(_components(near[shared > _OVERLAP], len(members)))]
 
 
 def _without_giant(groups: np.ndarray, firsts: np.ndarray, places: np.ndarray | None) -> np.ndarray:

@@ -104,6 +104,7 @@ def test_a_symmetry_expanded_list_counts_as_its_images_alone(tmp_path):
     slots = np.repeat(ROWS, 4)
     source = images(tmp_path, slots, AngleRot=np.arange(4 * N) * 90, AngleTilt=slots, AnglePsi=5)
     np.testing.assert_array_equal(source.halves, slots % 2)
+    np.testing.assert_array_equal(source.sample(20).rows, 4 * images(tmp_path).sample(20).rows)
     copies = find_copies(source, Workers(1))
     np.testing.assert_array_equal(np.delete(np.arange(4 * N), [*copies.reasons]), 4 * ROWS)
     assert "symmetry-expanded, with 4 poses" in copies.note

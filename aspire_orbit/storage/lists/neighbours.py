@@ -1,9 +1,11 @@
 """What a list says of which particles lie together: filaments, and places in micrographs."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from aspire_orbit.storage.files.streams import FileFault
 from aspire_orbit.storage.lists.facts import equal_ids, numbered
 from aspire_orbit.storage.lists.particle_list import ParticleList
 from aspire_orbit.storage.star import labels, values
@@ -38,9 +40,10 @@ def _tubes(rows: Rows) -> np.ndarray:
 
 def _places(rows: Rows, image_pixel: float) -> np.ndarray:
     """(rows, 2) Å. With no unit stated, they count the images' pixels, which are no smaller."""
-    rows.load([*labels.COORDINATES[:2], *_MICROGRAPH_PIXELS])
+    rows.load(labels.COORDINATES[:2])
     pixels = np.full(len(rows), image_pixel)
     for label in reversed(_MICROGRAPH_PIXELS):
-        stated = rows.lenient(label, np.nan)
-        pixels = np.where(stated > 0, stated, pixels)
+        with suppress(FileFault):  # Nothing else needs it, so it is no reason to refuse a list.
+            stated = rows.lenient(label, np.nan)
+            pixels = np.where(stated > 0, stated, pixels)
     return np.stack([rows.lenient(label) * pixels for label in labels.COORDINATES[:2]], axis=1)

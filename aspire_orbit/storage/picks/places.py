@@ -108,7 +108,7 @@ def coordinate_columns(
     rows: Rows, places: Places, series_pixels: np.ndarray, are_voxels: bool
 ) -> dict[str, np.ndarray]:
     """The list's columns of coordinates, in its own units, that lead to `places`."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     if rows.has(labels.CENTRED):
         centred = (places.voxels - places.middles) * places.scales[:, None]
         columns |= dict(zip(labels.CENTRED, centred.T, strict=True))
