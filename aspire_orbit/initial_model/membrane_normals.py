@@ -19,8 +19,9 @@ def normals_fit(cache: ParticleCache) -> bool:
     """Whether the particles' mean, taken about each one's own normal, is more than chance.
 
     It needs no map: a membrane, or any molecule that stands on one, has a profile along its axis.
+    Single images have no such profile, so their priors are not used.
     """
-    normals = cache.priors.normals
+    normals = None if cache.expectation.is_flat else cache.priors.normals
     batch = None if normals is None else cache.take(cache.order[: tuning.NORMALS_SAMPLE])
     if batch is None or normals is None or len(batch) < 16:
         return False

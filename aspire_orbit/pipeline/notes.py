@@ -124,7 +124,9 @@ def search_notes(
         )
     if source.facts.normals is not None and options.poses == "search":
         normals = refined.classes[0].normals
-        if normals is None or normals["unrelated"] > _UNRELATED_NORMALS:
+        if source.is_single_images:
+            news.append("The list's priors on the orientations are not used for single images.")
+        elif normals is None or normals["unrelated"] > _UNRELATED_NORMALS:
             found.append(_UNFIT_NORMALS)
         else:
             news.append(_normals_note(normals))
