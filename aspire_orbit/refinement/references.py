@@ -44,7 +44,8 @@ class References:
             # Each degree of freedom of the map takes 1 / count of its value from this particle.
             fsc, freedom = maps.fsc[:last_shell].clip(0), 4 * np.pi * shells**2 * maps.mask.mean()
             passed = np.where(shells < basis.resolution, 2 * fsc / (1 + fsc), 2 * fsc)
-            overfit.append(freedom @ passed / (count * model.symmetries[k].order + 1))
+            shares = freedom / (count * model.symmetries[k].order + 1)
+            overfit.append(shares @ passed * _true_noise(basis, maps, shares))
             own = maps.half_maps + filter_boxes(maps.map - maps.half_maps, is_joined)
             # That same overlap has drawn the poses to the map's noise, and so inflated the map.
             snr = shape_snr(basis, model.maps[k])
@@ -53,6 +54,18 @@ class References:
                 own = shift_volumes(own, -maps.centre * basis.size)
             spectra.append([lattice.spectrum_of(each) for each in own])
         return cls(lattice, np.array(spectra), np.array(overfit))
+
+
+def _true_noise(basis: MapBasis, maps: ClassMaps, shares: np.ndarray) -> float:
+    """The share of the measured noise that is noise, and not the particles' own power.
+
+    Only that share can be overfitted. The half maps' difference shows it: were all of it noise,
+    each shell would hold its `shares`, times the square of its Wiener filter.
+    """
+    shares = shares[: basis.resolution]
+    expected = shares @ maps.fsc[: len(shares)] ** 2
+    found = shape_snr(basis, basis.grid.signal_of((maps.half_maps[0] - maps.half_maps[1]) / 2))
+    return float(min(tuning.NOISE_SHARE_MARGIN * found / (expected + 1e-30), 1))
 
 
 def last_useful_shell(basis: MapBasis, classes: list[ClassMaps]) -> int:

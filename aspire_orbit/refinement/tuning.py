@@ -18,6 +18,9 @@ MIN_IMAGE_TASK = 320
 """An image is so little work that fewer would not pay for their task's volumes."""
 USEFUL_FSC = 0.4
 """Shells with a lower FSC add more of a particle's own noise than they tell of its pose."""
+NOISE_SHARE_MARGIN = 3.0
+"""Times the noise that the half maps' difference shows. The search's basis holds only a part of
+that, and faint particles must be charged for all their overfitting."""
 MAX_CYCLES = 20
 """Across the particle, for the alignment. Finer detail is for the next program."""
 
