@@ -18,6 +18,7 @@ from aspire_orbit.basis.lattice import Lattice
 from aspire_orbit.basis.registration import dense_centre
 from aspire_orbit.refinement import tuning
 from aspire_orbit.refinement.mask import SphericalMask
+from aspire_orbit.refinement.overflow import Overflow
 from aspire_orbit.workers import Map
 
 
@@ -42,6 +43,7 @@ class ClassMaps:
     """(x, y, z) in box lengths: the point of the sums' frame that is the maps' centre."""
     symmetry_order: int
     is_on_membrane: bool
+    overflow: Overflow
 
     def fsc_score_past(self, radius: int) -> float | None:
         """How well the halves agree past a shell, in standard errors of halves that share nothing.
@@ -121,6 +123,7 @@ class ClassMaps:
             centre,
             len(group),
             is_on_membrane,
+            Overflow.of(smooth, fitted.axis),
         )
 
 

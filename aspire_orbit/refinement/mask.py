@@ -33,7 +33,7 @@ class SphericalMask:
         is_outer = (radii > min(diameter, tuning.AT_THE_EDGE**2 * size) / 2) & (radii < size / 2)
         if extent < tuning.AT_THE_EDGE * size or shared[is_outer].sum() <= 0:
             return cls(extent)
-        points = _voxel_points(size)
+        points = voxel_points(size)
         axis = _axis_of(halves[:, is_outer], points[is_outer], shared[is_outer])
         turning = np.prod(_without_means(halves, _rings(points, axis)), axis=0)
         if turning[is_outer].sum() > (1 - tuning.AXIAL_SHARE) * shared[is_outer].sum():
@@ -57,7 +57,7 @@ class SphericalMask:
         """
         if self.axis is not None:
             size = volumes.shape[-1]
-            volumes = _without_means(volumes, _rings(_voxel_points(size) + size * moved, self.axis))
+            volumes = _without_means(volumes, _rings(voxel_points(size) + size * moved, self.axis))
         return without_sphere(volumes)
 
 
@@ -66,7 +66,7 @@ def without_sphere(volumes: np.ndarray) -> np.ndarray:
     return _without_means(volumes, np.rint(2 * voxel_radii(volumes.shape[-1])))
 
 
-def _voxel_points(size: int) -> np.ndarray:
+def voxel_points(size: int) -> np.ndarray:
     """`(L, L, L, 3)`: (x, y, z) from the box's centre, in voxels."""
     return np.moveaxis(np.indices((size,) * 3)[::-1] - size // 2, 0, -1)
 

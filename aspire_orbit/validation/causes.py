@@ -11,6 +11,7 @@ class Cause(StrEnum):
     TOO_FEW_PARTICLES = "too_few_particles"
     NOT_CONVERGED = "not_converged"
     OFF_CENTRE = "off_centre"
+    FALSE_PICKS = "false_picks"
     TIGHT_BOX = "tight_box"
     ONE_VIEW = "one_view"
     MISSING_DIRECTIONS = "missing_directions"

@@ -3,7 +3,8 @@
 Poses that are fitted to one map make the half maps agree, right or wrong, up to the last shell
 that the search used. So that agreement counts only once three of four things vouch for the map:
 its start converged to it, a separate start arrived there too, the half maps agree past that
-shell, and it predicts particles that were held back.
+shell, and it predicts particles that were held back. A membrane, contaminants, picks off centre, a
+tight box or one view can give a wrong map all but the half maps' agreement, so they call for that.
 
 A template picker can put all four into pure noise, and a reference can put them into picks that do
 not hold it. So the picks must also accept the map, and their scores must scatter as particles' do.
@@ -24,10 +25,11 @@ from aspire_orbit.likelihood.symmetry import Symmetry
 from aspire_orbit.refinement.tuning import MIN_KEPT_FRACTION, MIN_SCATTER, SIGNIFICANT_FSC
 from aspire_orbit.validation import advice
 from aspire_orbit.validation.causes import Cause, Doubt
+from aspire_orbit.validation.shortfall import why_poor, why_unconfirmed
+from aspire_orbit.validation.symptoms import Symptoms
 from aspire_orbit.workflow.result import ClassResult, Result
 
 _VOTES = 3  # Of the four. False picks alone come to rest, and their starts may agree.
-_FEW_KEPT = 0.5  # If a smaller share of the picks is kept, better picks are advised.
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,10 @@ class Verdict:
         evidence, maps = found.evidence, found.maps
         members = poses.is_particle & (poses.classes == k)
         beyond = maps.fsc_score_past(refined.search_resolution)
-        is_confirmed = bool(members.any()) and _is_vouched_for(found, beyond)
         is_given = evidence.held_back_score is None
+        is_suspect = beyond is not None and Symptoms(refined, k).favour_wrong_maps()
+        needs_halves = maps.is_on_membrane or (is_suspect and not is_given)
+        is_confirmed = bool(members.any()) and _is_vouched_for(found, beyond, needs_halves)
         veto = _symmetry_veto(found) or (
             _bias_veto(refined, k) if is_confirmed or is_given else None
         )
@@ -70,16 +74,15 @@ class Verdict:
             doubts = [advice.NO_SIGNAL]
         elif veto:
             doubts = [veto]
+        elif not is_confirmed:
+            doubts.append(why_unconfirmed(refined, k))
         elif expected < advice.RELIABLE_CORRELATION:
-            if maps.coverage < advice.GAPS:
-                doubts.append(advice.unmeasured(maps.coverage))
-            if not is_confirmed or maps.coverage >= advice.GAPS:
-                doubts.append(_shortfall(refined, k, is_confirmed))
+            doubts.append(why_poor(refined, k, int(members.sum()), expected))
         figures = evidence.agreement, evidence.held_back_score, beyond
         return cls(int(members.sum()), *figures, is_confirmed, expected, doubts)
 
 
-def _is_vouched_for(found: ClassResult, fsc_score: float | None) -> bool:
+def _is_vouched_for(found: ClassResult, fsc_score: float | None, needs_halves: bool) -> bool:
     """Whether three of the four kinds of evidence hold, and those that this map cannot do
     without."""
     evidence, agreement = found.evidence, found.evidence.agreement or 0
@@ -94,8 +97,7 @@ def _is_vouched_for(found: ClassResult, fsc_score: float | None) -> bool:
     return (
         sum((evidence.is_sound, is_repeated, halves_agree, predicts)) >= _VOTES
         and (score is None or score >= SIGNIFICANT_SCORE)
-        # A membrane alone gives all the other evidence, even if the molecule's angles are wrong.
-        and (halves_agree or not found.maps.is_on_membrane)
+        and (halves_agree or not needs_halves)
         # Symmetry leaves a map little freedom, so wrong ones converge, agree and have a good FSC.
         and ((gain or 0) >= MIN_SYMMETRIC_GAIN or not evidence.needed_symmetry)
     )
@@ -145,43 +147,3 @@ def _expected_correlation(refined: Result, k: int, sureness: float) -> float:
     power = maps.shape_power[shells].clip(0) * shells**2
     correlation = power @ np.sqrt(signal / (signal + 1 - fsc)) / (power.sum() + 1e-300)
     return float(correlation * np.sqrt(maps.coverage))
-
-
-def _shortfall(refined: Result, k: int, is_confirmed: bool) -> Doubt:
-    """The warning for a map that is not vouched for or is too noisy: the cause, and what helps."""
-    evidence, poses = refined.classes[k].evidence, refined.poses
-    used, kept = int(poses.is_used.sum()), int(np.sum(poses.is_particle & (poses.classes == k)))
-    if is_confirmed:
-        cause = f"the map is real, but {kept} particles leave it too noisy"
-    elif evidence.held_back_score is None and evidence.has_rival:
-        return Doubt(
-            Cause.WRONG_REFERENCE,
-            "Starts from nothing agree on another map for these particles than the reference or "
-            "the listed poses lead to. Run again without them.",
-        )
-    elif refined.classes[k].maps.is_on_membrane:
-        cause = (
-            f"the map of the {used} picks has density that runs out of the box (neighbours, a "
-            "filament, a membrane or a tight box), and nothing confirms the molecule within it"
-        )
-    elif evidence.held_back_score is None:
-        cause = f"nothing in the {used} picks bears the map out beyond what was given"
-    elif evidence.has_rival:
-        cause = f"separate starts on the {used} picks end at different maps"
-    elif (
-        evidence.held_back_score >= SIGNIFICANT_SCORE and (evidence.held_back_gain or 0) >= MIN_GAIN
-    ):
-        cause = f"a start on the {used} picks found a likely map, but too little else confirms it"
-    else:
-        cause = f"no start on the {used} picks found a map that they bear out"
-    remedies = ["more particles"]
-    if not is_confirmed or kept < _FEW_KEPT * used:
-        remedies.append("better picks, with fewer false ones and nearer the centres")
-    if not is_confirmed:
-        remedies.append("another --diameter, if the one in the report is not the molecule's")
-    if evidence.has_rival and not is_confirmed:
-        remedies.append("--classes, if there may be several molecules")
-    return Doubt(
-        Cause.TOO_FEW_PARTICLES,
-        f"Too few particles for this noise: {cause}. What would help: {'; '.join(remedies)}.",
-    )

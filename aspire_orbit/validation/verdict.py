@@ -18,6 +18,8 @@ _OVERLAP = 0.8  # The losses overlap, so their product is too low.
 _HARMLESS_MISFIT = 0.25
 _MISFIT_IN_A_WEDGE = 0.4
 _DRIFT_IN_A_WEDGE = 1.5
+# With these, more particles would not make the half sets agree.
+_NOT_FROM_NOISE = Cause.MISSING_DIRECTIONS, Cause.WRONG_METHOD, Cause.WRONG_SYMMETRY
 
 
 @dataclass(frozen=True)
@@ -71,16 +73,28 @@ def doubts(findings: Findings) -> list[Doubt]:
         if findings.measured < advice.GAPS:
             found.append(advice.unmeasured(findings.measured))
         found += _moment_causes(findings)
-        if findings.correlation < advice.RELIABLE_CORRELATION or not found:
-            found.append(
-                Doubt(
-                    Cause.TOO_FEW_PARTICLES,
-                    f"Too few particles for this noise: the half sets of the {findings.n} boxes "
-                    "do not arrive at the same map. Add particles, remove bad picks, or give "
-                    "--diameter if the particle fills much less than the box.",
-                )
-            )
+        is_explained = any(doubt.code in _NOT_FROM_NOISE for doubt in found)
+        if findings.correlation < advice.RELIABLE_CORRELATION and not is_explained:
+            found.append(_too_few(findings.n))
+        found = found or [_unexplained(findings.expected_correlation)]
     return found
+
+
+def _too_few(n: int) -> Doubt:
+    return Doubt(
+        Cause.TOO_FEW_PARTICLES,
+        f"Too few particles for this noise: the half sets of the {n} boxes do not arrive at the "
+        "same map. Add particles, remove bad picks, or give --diameter if the particle fills much "
+        "less than the box.",
+    )
+
+
+def _unexplained(expected: float) -> Doubt:
+    return Doubt(
+        Cause.NEEDS_REFINEMENT,
+        "The half sets agree, but small errors that they share add up to an expected correlation "
+        f"of {expected:.2f} with the truth. Refine the poses (leave out --no-refine).",
+    )
 
 
 def _moment_causes(findings: Findings) -> list[Doubt]:

@@ -19,10 +19,10 @@ RESTLESS, LONELY, WEAK = {"is_sound": False}, {"agreement": 0.3}, {"held_back_ga
         (LONELY, None),
         (WEAK, None),
         (RESTLESS | LONELY, "too little else confirms it"),
-        (RESTLESS | WEAK, "no start"),
-        (LONELY | WEAK, "no start"),
+        (RESTLESS | WEAK, "settle on no map"),
+        (LONELY | WEAK, "settle on no map"),
         (LONELY | {"has_rival": True}, "different maps"),
-        (RESTLESS | {"held_back_score": 1.0}, "no start"),
+        (RESTLESS | {"held_back_score": 1.0}, "too little else confirms it"),
     ],
 )
 def test_one_piece_of_evidence_may_be_missing_but_not_two(tomo_run, lacks, cause):
@@ -41,7 +41,8 @@ def test_on_a_membrane_the_halves_must_agree_past_the_search(
 ):
     refined = replace(tomo_run[0].refiner.core.result, search_resolution=search_resolution)
     free = replace(refined.classes[0], evidence=FULL)
-    bound = replace(free, maps=replace(free.maps, is_on_membrane=True))
+    sheet = replace(free.maps.overflow, at_ends=0.0)
+    bound = replace(free, maps=replace(free.maps, is_on_membrane=True, overflow=sheet))
     verdicts = [Verdict.of(replace(refined, classes=[c]), 0, True, False) for c in (free, bound)]
     assert [each.is_confirmed for each in verdicts] == [True, is_confirmed]
-    assert is_confirmed or "runs out of the box" in verdicts[1].doubts[0].message
+    assert is_confirmed or verdicts[1].doubts[0].code == "membrane"
