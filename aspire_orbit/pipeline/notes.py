@@ -8,6 +8,7 @@ from aspire_orbit.moments.record import Record
 from aspire_orbit.observation.intensity import padded_positions
 from aspire_orbit.observation.tilt_range import contradiction
 from aspire_orbit.source.base import VolumeSource
+from aspire_orbit.source.copies import half_set_notes
 from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.validation import advice
 from aspire_orbit.workflow.options import Options
@@ -46,7 +47,7 @@ def input_notes(
     found = []
     measurement, sums = record.measurement, record.sums
     if isinstance(source, SubtomogramSource):
-        found += source.particles.warnings
+        found += source.particles.warnings + half_set_notes(source)
         if source.particles.turned and measurement and measurement.transfer_origin != "ctf volumes":
             found.append(
                 "The boxes were turned when they were cut, so their wedges differ, but they were "

@@ -69,11 +69,11 @@ def find_copies(source: VolumeSource, workers: Workers) -> Copies:
     )
 
 
-def half_set_notes(source: VolumeSource | None) -> list[str]:
+def half_set_notes(source: SubtomogramSource) -> list[str]:
     """A warning if the half sets are not those that the list states."""
-    if not isinstance(source, SubtomogramSource) or source.particles.halves is None:
+    if source.particles.halves is None:
         return []
-    if not (moved := int(np.sum(source.halves != source.particles.halves))):
+    if not (moved := int(np.sum(source.with_both_halves().halves != source.particles.halves))):
         return []
     counts = np.bincount(source.groups())
     in_second = np.bincount(source.groups(), source.particles.halves)
