@@ -1,6 +1,7 @@
 """What the checks of a list find, and what they change."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 Value = float | bool | str
 
@@ -61,3 +62,17 @@ class Diagnosis:
     def standing(self) -> list[Finding]:
         """The faults that were not mended."""
         return [finding for finding in self.findings if not finding.repairs]
+
+    def unmended(self, remedy: str) -> "Diagnosis":
+        """The same findings, for a list that is used as it is. `remedy` says how to mend them."""
+        findings = [
+            replace(each, remedy=remedy, repairs=[]) if each.repairs else each
+            for each in self.findings
+        ]
+        return replace(self, findings=findings)
+
+
+def listing(names: Sequence[str], most: int = 3) -> str:
+    """For a message: the first few of the names, and how many more there are."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
