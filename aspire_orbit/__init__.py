@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     )
     from aspire_orbit.basis.steerable import SteerableFBBasis3D
     from aspire_orbit.moments.source import SecondMomentSource
+    from aspire_orbit.pipeline.checking import check
     from aspire_orbit.pipeline.orienting import OrbitOrient3D
     from aspire_orbit.pipeline.relion_job import relion_job
     from aspire_orbit.pipeline.run import reconstruct
@@ -45,6 +46,7 @@ __all__ = [
     "SubtomogramSource",
     "VolumeSimulation",
     "__version__",
+    "check",
     "compare",
     "reconstruct",
     "relion_job",
@@ -66,6 +68,7 @@ _MODULES = {
     "SteerableFBBasis3D": "basis.steerable",
     "SubtomogramSource": "source.files",
     "VolumeSimulation": "source.simulation",
+    "check": "pipeline.checking",
     "compare": "validation.comparison",
     "reconstruct": "pipeline.run",
     "relion_job": "pipeline.relion_job",

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from aspire_orbit.commands.check import check
 from aspire_orbit.commands.compare import compare
 from aspire_orbit.commands.demo import demo
 from aspire_orbit.commands.merge import merge
@@ -57,7 +58,7 @@ def main() -> None:
     """Reference-free subtomogram averages from the first two moments."""
 
 
-for _command in (demo, simulate, reconstruct, moments, merge, compare, relion_job):
+for _command in (demo, simulate, check, reconstruct, moments, merge, compare, relion_job):
     main.add_command(_command)
 
 

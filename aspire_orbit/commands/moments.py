@@ -30,15 +30,15 @@ def moments(particles: Path, output: Path, **settings: Any) -> None:
 
     INPUT is a list of boxes, tilt stacks or picks, an optimisation set, a stack or a folder.
     """
-    from aspire_orbit.pipeline.inputs import InputOptions, PassOptions
+    from aspire_orbit.pipeline.inputs import InputOptions, ListChecks, PassOptions
     from aspire_orbit.pipeline.passing import Pass
     from aspire_orbit.workers import connected
 
-    reading, summing = (
+    reading, checks, summing = (
         kind(**{each.name: settings[each.name] for each in fields(kind)})
-        for kind in (InputOptions, PassOptions)
+        for kind in (InputOptions, ListChecks, PassOptions)
     )
-    job = Pass(reading, summing, settings["shard"], settings["bispectrum"])  # type: ignore[arg-type]
+    job = Pass(reading, checks, summing, settings["shard"], settings["bispectrum"])  # type: ignore[arg-type]
     with connected(settings["client"], settings["threads"], progress=True) as workers:
         n, warnings = job.save(particles, output, settings["overwrite"], workers)
     for warning in warnings:

@@ -40,26 +40,13 @@ def output(metavar: str, text: str, **settings: Any) -> Decorator:
     )
 
 
-def pass_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """All that the pass over the boxes takes."""
-    options = [
-        click.option("--ell-max", type=int, metavar="L", help="The highest band.  [default: 10]"),
-        click.option("--shells", type=int, metavar="R", help="Radial functions.  [default: 8]"),
-        click.option(
-            "--diameter",
-            type=POSITIVE,
-            metavar="Å",
-            help="Of a ball that holds the particle.  [default: from the data]",
-        ),
+def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """All that says how to read INPUT."""
+    options: list[Decorator] = [
         click.option("--pixel-size", type=POSITIVE, metavar="Å", help="[default: from the files]"),
         click.option(
-            "--noise-variance",
-            type=Finite(0),
-            metavar="V",
-            help="Of a voxel, for white noise.  [default: the spectrum is estimated]",
+            "--phase-flipped", is_flag=True, help="The images are, whatever the list says."
         ),
-        tilt_range,
-        click.option("--invert", is_flag=True, help="Flip the contrast, for dark protein."),
         click.option("--data-folder", type=PATH, metavar="DIR", help="Where relative paths start."),
         click.option(
             "--tomograms",
@@ -74,10 +61,39 @@ def pass_options(command: Callable[..., Any]) -> Callable[..., Any]:
             help="For picks.  [default: the particle with a margin]",
         ),
         click.option("--skip-bad", is_flag=True, help="Go on without missing or damaged boxes."),
+    ]
+    return _decorated(command, options)
+
+
+def pass_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """All that the pass over the boxes takes."""
+    options: list[Decorator] = [
+        click.option("--ell-max", type=int, metavar="L", help="The highest band.  [default: 10]"),
+        click.option("--shells", type=int, metavar="R", help="Radial functions.  [default: 8]"),
+        click.option(
+            "--diameter",
+            type=POSITIVE,
+            metavar="Å",
+            help="Of a ball that holds the particle.  [default: from the data]",
+        ),
+        click.option(
+            "--noise-variance",
+            type=Finite(0),
+            metavar="V",
+            help="Of a voxel, for white noise.  [default: the spectrum is estimated]",
+        ),
+        tilt_range,
+        click.option("--invert", is_flag=True, help="Flip the contrast, for dark protein."),
+        click.option("--trust-list", is_flag=True, help="Check the list, but mend nothing."),
+        input_options,
         click.option("--scheduler", "client", metavar="ADDRESS", help="Of a dask cluster to use."),
         threads,
         overwrite,
     ]
+    return _decorated(command, options)
+
+
+def _decorated(command: Callable[..., Any], options: list[Decorator]) -> Callable[..., Any]:
     for option in reversed(options):
         command = option(command)
     return command

@@ -100,7 +100,8 @@ def _candidates(
     phase = _best(sample, "phase_offset", _PHASES)
     finding = Finding(
         "phase_shift",
-        f"The Thon rings{whose} need about {np.degrees(phase):.0f}° more phase shift than is listed.",
+        f"The Thon rings{whose} need about {np.degrees(phase):.0f}° more phase shift than is "
+        "listed.",
         "If a phase plate was used, estimate the CTF again with a phase shift.",
     )
     yield {"phase_offset": phase}, Slip(finding), _PREFERRED

@@ -30,7 +30,9 @@ class _Profile:
         mean = profiles.mean(0) / self._noise
         strength, error = abs(mean @ self._shape), self._scatter / np.sqrt(len(profiles))
         misfit = max(mean @ mean - len(mean) / len(profiles), 0)  # Less the noise's share.
-        least = max(_SIGNIFICANT * error, _SAME_STRENGTH * self._strength, _SAME_SHAPE * np.sqrt(misfit))
+        least = max(
+            _SIGNIFICANT * error, _SAME_STRENGTH * self._strength, _SAME_SHAPE * np.sqrt(misfit)
+        )
         is_clear = len(profiles) >= _FEWEST_PARTICLES and strength > least
         return int(np.sign(mean @ self._shape)) * bool(is_clear)
 

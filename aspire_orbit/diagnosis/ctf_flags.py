@@ -30,14 +30,18 @@ def check_ctf_flags(
             depth + 3 * error < _SHALLOW and listed_score(rings) > CLEAR_SCORE
         ):
             continue
-        positions = _spread(source.facts.optics_groups == group, source, _SAMPLE_IMAGES, _SAMPLE_STACKS)
+        positions = _spread(
+            source.facts.optics_groups == group, source, _SAMPLE_IMAGES, _SAMPLE_STACKS
+        )
         is_deep = depth - 3 * error > _DEEP
         deep = f"Their noise fades at the zeros of the CTF, by {min(depth, 1):.0%}"
         if is_deep and source.is_tilt_series and _is_mostly_noise(source, positions):
             shown[group] = listed, _PREMULTIPLIED, deep
         elif (score := signs_by_spreading(source, positions)) > _SIGNIFICANT:
             spreads = f"Undoing the CTF's signs blurs them, by {score:.0f} standard errors"
-            shown[group] = (listed, _PREMULTIPLIED, deep) if is_deep else (listed, _FLIPPED, spreads)
+            shown[group] = (
+                (listed, _PREMULTIPLIED, deep) if is_deep else (listed, _FLIPPED, spreads)
+            )
         elif listed == _PREMULTIPLIED:
             shown[group] = listed, _RAW, "Their noise goes on through the zeros of the CTF"
     return _mended(source, shown)
@@ -89,7 +93,9 @@ def _depth(rings: list[ThonRings]) -> tuple[float, float]:
     return float(depth), float(error)
 
 
-def _spread(is_chosen: np.ndarray, source: SubtomogramSource, images: int, stacks: int) -> np.ndarray:
+def _spread(
+    is_chosen: np.ndarray, source: SubtomogramSource, images: int, stacks: int
+) -> np.ndarray:
     """The positions of at most so many images or stacks, evenly through the chosen ones."""
     positions = np.flatnonzero(is_chosen)
     return positions[:: -(-len(positions) // (images if source.is_single_images else stacks))]

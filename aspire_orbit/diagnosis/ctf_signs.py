@@ -56,11 +56,15 @@ def signs_by_poses(
             ctf = _signed_ctf(source, tilts, radius)
             waves = tilt_waves(tilts.projections, radius).reshape(*ctf.shape, 3)
             turns = np.einsum("pti,ti->pt", waves, shifts[owners].astype(np.float32)) / source.L
-            values = _whitened(spectra, radius) * abs(ctf) * np.exp(np.complex64(-2j * np.pi) * turns)
+            values = (
+                _whitened(spectra, radius) * abs(ctf) * np.exp(np.complex64(-2j * np.pi) * turns)
+            )
             in_map = np.rint(waves.swapaxes(0, 1) @ rotations[owners].astype(np.float32))
             x, y, z = in_map.astype(np.int32).T
             mate = np.where(z < 0, -1, 1)  # Friedel's: half of the spectrum holds it all.
-            cells = np.ravel_multi_index((mate * x + reach, mate * y + reach, mate * z), shape, "clip")
+            cells = np.ravel_multi_index(
+                (mate * x + reach, mate * y + reach, mate * z), shape, "clip"
+            )
             values.imag *= mate
             for sums, band in ((positive, ctf > 0), (negative, ctf < 0)):
                 np.add.at(sums, cells[band], values[band])

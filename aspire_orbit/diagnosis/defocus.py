@@ -41,14 +41,18 @@ def check_defocus(
         return _refit(source, exposures, is_wrong, kind)
     if (score := listed_score(rings)) > CLEAR_SCORE:
         fit = f"by {score:.0f} standard errors on {len(rings)} of the {len(exposures)} {kind}"
-        return source, Diagnosis(confirmed=[f"The defocus and pixel size fit the Thon rings, {fit}."])
+        return source, Diagnosis(
+            confirmed=[f"The defocus and pixel size fit the Thon rings, {fit}."]
+        )
     return source, Diagnosis(untested=["The defocus and pixel size: no clear Thon rings show."])
 
 
 def listed_score(rings: list[ThonRings]) -> float:
     """How well the list fits these exposures together, in standard errors."""
     models = [each.model() for each in rings]
-    return float(pooled([r.scores(m) * r.shows_rings(m) for r, m in zip(rings, models, strict=True)]))
+    return float(
+        pooled([r.scores(m) * r.shows_rings(m) for r, m in zip(rings, models, strict=True)])
+    )
 
 
 def _mend_common_slips(
@@ -98,7 +102,9 @@ def _refit(
     source: SubtomogramSource, exposures: list[Exposure], is_wrong: bool, kind: str
 ) -> tuple[SubtomogramSource, Diagnosis]:
     refits, unsettled = _fit_each(source, rings_of(source, measure(source, exposures)), is_wrong)
-    listed, fitted = (np.array([getattr(r, name) for r in refits]) / 1e4 for name in ("listed", "fitted"))
+    listed, fitted = (
+        np.array([getattr(r, name) for r in refits]) / 1e4 for name in ("listed", "fitted")
+    )
     evidence = (
         f"The listed defocus of {len(refits)} of the {len(exposures)} {kind} does not fit their "
         f"Thon rings, so the CTF is wrong: the list has {_span(listed)} µm where the rings show "
@@ -120,7 +126,10 @@ def _refit(
         )
         findings.append(Finding("ctf", evidence, "Estimate the CTF again on the whole images."))
     changes = [
-        (r.exposure.positions, Correction(defocus_offset=r.fitted - r.listed, astigmatism=r.astigmatism))
+        (
+            r.exposure.positions,
+            Correction(defocus_offset=r.fitted - r.listed, astigmatism=r.astigmatism),
+        )
         for r in refits
     ]
     return source.corrected(changes), Diagnosis(findings)

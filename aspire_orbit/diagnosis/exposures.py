@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from os.path import basename
+from typing import Any
 
 import numpy as np
 
@@ -165,4 +166,5 @@ def measure(source: SubtomogramSource, exposures: list[Exposure]) -> Iterator[Me
 
 def _joined(parts: list[Tilts]) -> Tilts:
     names = [name for name, value in vars(parts[0]).items() if isinstance(value, np.ndarray)]
-    return replace(parts[0], **{n: np.concatenate([vars(p)[n] for p in parts]) for n in names})
+    arrays: dict[str, Any] = {n: np.concatenate([vars(p)[n] for p in parts]) for n in names}
+    return replace(parts[0], **arrays)

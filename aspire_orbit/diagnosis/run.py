@@ -14,7 +14,7 @@ _TRUSTED = "Leave out --trust-list to have that mended."
 
 
 def diagnose(
-    source: SubtomogramSource, trust_list: bool = False
+    source: SubtomogramSource, trust_list: bool = False, tests_flags: bool = True
 ) -> tuple[SubtomogramSource, Diagnosis]:
     """The mended source, and what was found. A trusted list is checked too, but not changed."""
     if source.is_picks:
@@ -23,7 +23,7 @@ def diagnose(
         return source, Diagnosis()
     exposures, sample = exposures_of(source), _sample(source)
     mended, diagnosis = check_defocus(source, exposures, sample)
-    if not diagnosis.standing:
+    if tests_flags and not diagnosis.standing:
         mended, of_flags = check_ctf_flags(mended, sample if mended is source else _sample(mended))
         diagnosis += of_flags
     mended, of_contrast = check_contrast(mended, exposures, sample)
@@ -41,7 +41,9 @@ def diagnose_posed(
     """The same for the checks that need poses, of which there is one for each particle."""
     if not source.has_tilts:
         return source, Diagnosis()
-    mended, diagnosis = check_ctf_flags_by_poses(source, _sample(source), is_kept, rotations, shifts)
+    mended, diagnosis = check_ctf_flags_by_poses(
+        source, _sample(source), is_kept, rotations, shifts
+    )
     return (source, diagnosis.unmended(_TRUSTED)) if trust_list else (mended, diagnosis)
 
 

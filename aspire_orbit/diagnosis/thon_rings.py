@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from aspire_orbit.diagnosis.exposures import Measured, spectrum_radius
-from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.source.ctf import wavelength
+from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.source.tilts import half_disc
 
 _INNER = 0.25  # Of the spectrum's radius. Inside it, the molecule's own shape hides the rings.
@@ -174,7 +174,9 @@ class ThonRings:
         ripples = (ripples - ripples.mean()) / (ripples.std() + 1e-30)
         terms = np.pi * self._length * np.array([x**2 + y**2, x**2 - y**2, 2 * x * y])
         start = self.best_defocus[0]
-        fixed = terms[0] * (start - 0.5e7 * optics.spherical_aberration * self._length / np.pi * terms[0])
+        fixed = terms[0] * (
+            start - 0.5e7 * optics.spherical_aberration * self._length / np.pi * terms[0]
+        )
         fixed += optics.phase_shift.mean() + np.arcsin(optics.amplitude_contrast)
         depths = (1 - 2 * self._length * start * np.hypot(x, y) / self.side).clip(0)
 

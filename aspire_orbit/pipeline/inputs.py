@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from aspire_orbit.basis.fourier_bessel import FourierBessel
+from aspire_orbit.diagnosis.findings import Diagnosis
+from aspire_orbit.diagnosis.run import diagnose, diagnose_posed
 from aspire_orbit.errors import InputError
 from aspire_orbit.moments.record import Record
 from aspire_orbit.moments.source import SecondMomentSource, check_basis_limits
@@ -15,7 +17,9 @@ from aspire_orbit.source.arrays import ArrayVolumeSource
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.source.images import AspireImages, is_image_source
-from aspire_orbit.workers import Workers
+from aspire_orbit.storage.lists.correction import Correction
+from aspire_orbit.workers import Workers, single_threaded_blas
+from aspire_orbit.workflow.result import Poses
 
 ELL_MAX, SHELLS = 10, 8  # The default basis, which is the paper's.
 _SMALLEST_DIAMETER = 10  # Voxels: band 1 then has 4 shells.
@@ -133,6 +137,34 @@ class InputOptions:
         if self.tomograms is not None or self.box is not None:
             raise InputError("--tomograms and --box belong where a list of picks is first read")
         return given
+
+
+@dataclass(frozen=True)
+class ListChecks:
+    """How far the list is believed. Each method gives the source to go on with, and the
+    findings."""
+
+    trust_list: bool = False
+    phase_flipped: bool = False
+
+    def before_search(self, source: VolumeSource) -> tuple[VolumeSource, Diagnosis]:
+        if self.phase_flipped:
+            if not (isinstance(source, SubtomogramSource) and source.has_tilts):
+                raise InputError(
+                    f"--phase-flipped is for lists of images or tilt stacks, not for {source.name}"
+                )
+            flipped = Correction(phase_flipped=True, premultiplied=False)
+            source = source.corrected([(np.arange(source.n), flipped)])
+        if not isinstance(source, SubtomogramSource):
+            return source, Diagnosis()
+        with single_threaded_blas():
+            return diagnose(source, self.trust_list, tests_flags=not self.phase_flipped)
+
+    def after_search(self, source: VolumeSource, poses: Poses) -> tuple[VolumeSource, Diagnosis]:
+        if self.phase_flipped or not isinstance(source, SubtomogramSource):
+            return source, Diagnosis()
+        is_kept = poses.is_particle & (poses.classes == 0)
+        return diagnose_posed(source, is_kept, poses.rotations, poses.shifts, self.trust_list)
 
 
 def check_same_boxes(source: VolumeSource, record: Record, name: str) -> None:

@@ -16,7 +16,7 @@ from aspire_orbit.checkpoint import digest, stored_version
 from aspire_orbit.diagnosis.findings import Diagnosis
 from aspire_orbit.initial_model.starts import MomentStart
 from aspire_orbit.moments.source import SecondMomentSource
-from aspire_orbit.pipeline.inputs import PassOptions
+from aspire_orbit.pipeline.inputs import ListChecks, PassOptions
 from aspire_orbit.pipeline.notes import Remarks, input_notes, rejections, search_notes
 from aspire_orbit.pipeline.result import Reconstruction
 from aspire_orbit.pipeline.solving import from_moments, from_poses
@@ -30,6 +30,7 @@ from aspire_orbit.workers import Workers, single_threaded_blas
 from aspire_orbit.workflow.job import CHECKPOINT_VERSION, PoseJob
 from aspire_orbit.workflow.options import Options
 from aspire_orbit.workflow.refiner import PoseRefiner
+from aspire_orbit.workflow.result import Poses
 
 _OLD_ROUNDS = (
     "The checkpoint was written by an earlier release. Its moments were kept, and its rounds of "
@@ -56,8 +57,10 @@ class Job:
     options: Options
     command: str | None
     timings: dict[str, float]
+    checks: ListChecks = field(default_factory=ListChecks)
     diagnosis: Diagnosis = field(default_factory=Diagnosis)
     """What the checks of the list found. `source` already has their repairs."""
+    _has_checked_poses: bool = field(default=False, init=False)
 
     def token(self) -> str:
         """Equal for runs that must give the same result."""
@@ -93,6 +96,8 @@ class Job:
                 refiner = PoseRefiner.of(
                     PoseJob(source, first, options, workers, copies.reasons, poses_file), moments
                 )
+                if self._is_mended_by(refiner.core.result.poses):
+                    return self.run(workers, checkpoints)
                 solved = from_poses(refiner.core.result, core, options.keep_all)
                 skipped = skipped + refiner.core.unreadable_transfers()
             else:
@@ -127,6 +132,15 @@ class Job:
             summary.as_dict(), moments, solved.distribution, refiner, maps, solved.mask, rejected
         )
         return result, summary
+
+    def _is_mended_by(self, poses: Poses) -> bool:
+        """Checks the list once more, with poses. If that changes it, the work must be redone."""
+        assert self.source is not None
+        if self._has_checked_poses or self.diagnosis.standing:
+            return False
+        self.source, found = self.checks.after_search(self.source, poses)
+        self.diagnosis, self._has_checked_poses = self.diagnosis + found, True
+        return bool(found.repairs)
 
     def _provenance(self, method: str) -> Provenance:
         return Provenance(

@@ -40,21 +40,29 @@ class Remarks:
     """Good or neutral news."""
 
 
+def file_notes(source: VolumeSource) -> list[str]:
+    """The warnings that are known once the input is open."""
+    found = []
+    if isinstance(source, SubtomogramSource):
+        found += source.particles.warnings + half_set_notes(source)
+    if source.defocus_hand and source.defocus_hand.sign < 0:
+        found.append(_hand_note(source, -source.defocus_hand.score))
+    return found
+
+
 def input_notes(
     source: VolumeSource | None, record: Record, skipped: list[str], is_refined: bool
 ) -> list[str]:
     """Warnings on the files, the wedge, the CTF and the picks that were passed over."""
-    found = []
+    found = file_notes(source) if source else []
     measurement, sums = record.measurement, record.sums
     if isinstance(source, SubtomogramSource):
-        found += source.particles.warnings + half_set_notes(source)
-        if source.particles.turned and measurement and measurement.transfer_origin != "ctf volumes":
+        is_turned = source.particles.turned
+        if is_turned and measurement and measurement.transfer_origin != "ctf volumes":
             found.append(
                 "The boxes were turned when they were cut, so their wedges differ, but they were "
                 "treated alike. Give a list with rlnCtfImage, and no --tilt-range."
             )
-    if source and source.defocus_hand and source.defocus_hand.sign < 0:
-        found.append(_hand_note(source, -source.defocus_hand.score))
     if _lacks_ctf(source, record):
         found.append(_UNKNOWN_CTF)
     if measurement and measurement.form:

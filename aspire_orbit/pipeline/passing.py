@@ -7,7 +7,7 @@ from pathlib import Path
 from aspire_orbit import storage
 from aspire_orbit.errors import InputError
 from aspire_orbit.moments.source import SecondMomentSource
-from aspire_orbit.pipeline.inputs import InputOptions, PassOptions
+from aspire_orbit.pipeline.inputs import InputOptions, ListChecks, PassOptions
 from aspire_orbit.pipeline.notes import input_notes
 from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.validation.advice import DARK_PROTEIN
@@ -19,6 +19,7 @@ class Pass:
     """The options of `aspire-orbit moments`. `shard` is (I, N), counted from 1."""
 
     reading: InputOptions
+    checks: ListChecks
     options: PassOptions
     shard: tuple[int, int]
     bispectrum: bool
@@ -29,7 +30,9 @@ class Pass:
         """Gives the number of particles added up, and warnings."""
         check_moments_name(output)
         storage.refuse_existing([output], overwrite)
-        source = SubtomogramSource(particles, **vars(self.reading))
+        source, diagnosis = self.checks.before_search(
+            SubtomogramSource(particles, **vars(self.reading))
+        )
         checkpoint = output.with_name(f".{output.name}.checkpoint")
         storage.refuse_replacing_inputs([output, checkpoint], source.files())
         moments = self.options.moments_of(source, workers, checkpoint, self.bispectrum, self.shard)
@@ -37,7 +40,9 @@ class Pass:
         checkpoint.unlink(missing_ok=True)
         record = moments.core.record
         dark = [DARK_PROTEIN] if record.measurement and record.measurement.is_dark else []
-        return moments.n, dark + input_notes(source, record, record.sums.skipped, is_refined=True)
+        faults = [each.message for each in diagnosis.findings]
+        notes = input_notes(source, record, record.sums.skipped, is_refined=True)
+        return moments.n, faults + dark + notes
 
 
 def merge_files(shards: Sequence[Path], output: Path, overwrite: bool) -> int:

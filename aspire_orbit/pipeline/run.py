@@ -13,10 +13,17 @@ import numpy as np
 
 from aspire_orbit.abinitio.own_method import ReconstructorClass, check_reconstructor
 from aspire_orbit.abinitio.reconstructors import RECONSTRUCTORS
+from aspire_orbit.diagnosis.findings import Diagnosis
 from aspire_orbit.errors import InputError, check_type
 from aspire_orbit.moments.source import SecondMomentSource
 from aspire_orbit.pipeline import references
-from aspire_orbit.pipeline.inputs import InputOptions, PassOptions, PathName, check_same_boxes
+from aspire_orbit.pipeline.inputs import (
+    InputOptions,
+    ListChecks,
+    PassOptions,
+    PathName,
+    check_same_boxes,
+)
 from aspire_orbit.pipeline.job import Job, timed
 from aspire_orbit.pipeline.log import printed_log
 from aspire_orbit.pipeline.publishing import run_into
@@ -53,6 +60,8 @@ def reconstruct(
     reference: Any = None,
     classes: int = 1,
     keep_all: bool = False,
+    trust_list: bool = False,
+    phase_flipped: bool = False,
     seed: int = 0,
     client: Any = None,
     threads: int | None = None,
@@ -70,6 +79,7 @@ def reconstruct(
     :param method: "fit", "marching", "bispectrum", or a subclass of `Reconstructor`.
     :param reference: A path, a `Volume` or an array, or a list of those.
     :param keep_all: Whether picks that score as junk stay in the map and in the list.
+    :param trust_list: Whether a list that fails its checks is used as it is.
     :param output: The folder for the results and checkpoints. With none, nothing is written.
     :param moments: Those of `particles`, if they were made before, as by merging shards.
     :param client: A `dask.distributed.Client`, or its scheduler's address.
@@ -92,7 +102,10 @@ def reconstruct(
     timings: dict[str, float] = {}
     with timed(timings, "open"):
         opened = InputOptions(pixel_size, data_folder, skip_bad, tomograms, box).open(particles)
-        source = opened.with_both_halves() if isinstance(opened, VolumeSource) else None
+        checks, source, diagnosis = ListChecks(trust_list, phase_flipped), None, Diagnosis()
+        if isinstance(opened, VolumeSource):
+            source, diagnosis = checks.before_search(opened.with_both_halves())
+            opened = source
         pass_options = PassOptions(ell_max, shells, diameter, noise_variance, tilt_range, invert)
         stored = _stored_moments(opened, moments, pass_options, _name(moments, particles))
         if source is not None and refine:
@@ -105,7 +118,18 @@ def reconstruct(
                 "--keep-all, --poses, --reference and --classes need refinement: give the "
                 "particles as INPUT, and leave out --no-refine"
             )
-    job = Job(source, stored, pass_options, reconstructor, refine, options, command, timings)
+    job = Job(
+        source,
+        stored,
+        pass_options,
+        reconstructor,
+        refine,
+        options,
+        command,
+        timings,
+        checks,
+        diagnosis,
+    )
     paths = [each for each in (particles, moments, *given) if isinstance(each, str | PathLike)]
     with (
         printed_log(verbose),

@@ -14,7 +14,6 @@ from aspire_orbit.errors import InputError, check_type
 from aspire_orbit.source.arguments import check_flags, check_numbers, check_path
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.defocus_hand import DefocusHand
-from aspire_orbit.source.rings import ring_warnings
 from aspire_orbit.source.tilts import TiltSpectra, summed_boxes, summed_transfer
 from aspire_orbit.storage.picks.pick_list import PickList
 from aspire_orbit.storage.picks.slips import Slip
@@ -79,8 +78,6 @@ class SubtomogramSource(VolumeSource):
         self.has_transfer = particles.has_transfer or self.has_tilts
         self.premultiplied = particles.premultiplied and not self.has_tilts
         self.transfer_layout = particles.transfer_layout
-        if self.has_tilts and pixel_size is not None:
-            particles.warnings += ring_warnings(self._readable_tilts(), pixel_size)
         if self.is_tilt_series:
             self.defocus_hand = DefocusHand.of(self._readable_tilts(), particles.pixel_size)
         if self.is_picks and box is None:

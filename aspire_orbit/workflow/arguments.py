@@ -18,7 +18,7 @@ _KINDS: tuple[tuple[str, type | UnionType, str], ...] = (
     ("poses", str, "a string"),
     ("command", str | None, "a string"),
     (
-        "refine invert skip_bad keep_all overwrite progress verbose",
+        "refine invert skip_bad keep_all trust_list phase_flipped overwrite progress verbose",
         Integral | np.bool_ | None,
         "True or False",
     ),

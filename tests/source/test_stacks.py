@@ -4,7 +4,7 @@ import starfile
 from click.testing import CliRunner
 from molecules import random_rotations
 
-from aspire_orbit import SecondMomentSource, SubtomogramSource, reconstruct, storage
+from aspire_orbit import SecondMomentSource, SubtomogramSource, check, reconstruct, storage
 from aspire_orbit.basis.fourier_bessel import FourierBessel
 from aspire_orbit.commands import main
 from aspire_orbit.pipeline.notes import input_notes
@@ -72,8 +72,8 @@ def test_a_wrong_defocus_hand_is_found_and_reported(project, tmp_path):
 
 @pytest.mark.parametrize(("given", "is_wrong"), [(6, False), (3, True), (7, True), (12, True)])
 def test_a_pixel_size_is_held_against_the_rings(project, given, is_wrong):
-    warnings = SubtomogramSource(project, pixel_size=given).particles.warnings
-    found = [float(text.split("about ")[1].split()[0]) for text in warnings if "rings" in text]
+    faults = check(project, pixel_size=given).faults
+    found = [float(text.split("about ")[1].split()[0]) for text in faults]
     assert found == pytest.approx([6] * is_wrong, rel=0.03)
 
 

@@ -1,0 +1,23 @@
+"""`aspire-orbit check`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import aspire_orbit
+from aspire_orbit.commands import options
+
+
+@click.command()
+@click.argument("particles", metavar="INPUT", type=options.PATH)
+@options.input_options
+def check(particles: Path, **settings: Any) -> None:
+    """Check the files, and the list against the particles. Exits with 1 on a fault.
+
+    It tests the defocus, the pixel size, phase flipping, the contrast and the places of picks on a
+    sample, in seconds, and changes nothing.
+    """
+    result = aspire_orbit.check(particles, **settings)
+    click.echo(str(result))
+    click.get_current_context().exit(0 if result.ok else 1)
