@@ -113,7 +113,7 @@ def _candidates(
             f"The pixel size{whose}, {pixel_size:g} Å, does not fit the images: their Thon rings "
             f"lie where about {factor * pixel_size:.3g} Å puts them.",
             f"Run again with --pixel-size {factor * pixel_size:.3g}, or the exact value near it. "
-            f"If the pixel size is right, the defocus is {factor**2:.2g} times what it should be: "
-            "estimate the CTF again.",
+            "If the pixel size is right, check the voltage, or estimate the CTF again: the "
+            f"defocus would be {factor**2:.2g} times what it should be.",
         )
         yield {"pixel_factor": factor}, Slip(finding), _PREFERRED
