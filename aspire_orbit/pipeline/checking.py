@@ -62,7 +62,9 @@ def check(
     if not isinstance(source := particles, SubtomogramSource):
         source = SubtomogramSource(particles, **vars(reading))
     reading.open(source)  # Refuses options that a source cannot follow.
-    mended, diagnosis = ListChecks(phase_flipped=phase_flipped).before_search(source)
+    mended, diagnosis = ListChecks(phase_flipped=phase_flipped).before_search(
+        source.with_both_halves()
+    )
     return Checked(
         description=(
             f"{source.name}: {source.n:,} {source.kind} of {source.L} pixels at "
