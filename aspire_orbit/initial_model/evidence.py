@@ -29,6 +29,9 @@ class Evidence:
     """Whether only starts with a point group imposed reached the map."""
     found_symmetry: str | None = None
     """The point group that the held-back particles bear out, if they were asked; C1 for none."""
+    explained: float | None = None
+    """See `refinement.explained_power`. It is measured after the refinement, if no shell lies past
+    the search."""
 
 
 @dataclass(frozen=True)

@@ -96,3 +96,8 @@ HIGHEST_NOISE_PEAK = 8.0
 """In standard deviations. Noise reaches it once in 10¹⁵ trials, more than any picker makes."""
 SCATTER_SAMPLES, MIN_SCATTER_SAMPLE = (128, 1024), 10
 """Particles that are scored at a time and at most, and the fewest that have a scatter."""
+
+# Nearly noise-free particles
+
+EXPLAINED_SAMPLE = 32
+"""Particles that are compared with the other half set's map. Each has hundreds of waves."""

@@ -86,6 +86,9 @@ def _is_vouched_for(found: ClassResult, fsc_score: float | None, needs_halves: b
     """Whether three of the four kinds of evidence hold, and those that this map cannot do
     without."""
     evidence, agreement = found.evidence, found.evidence.agreement or 0
+    # Half maps that match the other half's very particles are right, however the starts fared.
+    if (evidence.explained or 0) >= advice.RELIABLE_CORRELATION**2 and not needs_halves:
+        return True
     is_repeated = agreement >= SAME_START
     # Strong particles can keep a wrong map alive too. Then the starts end at different ones.
     halves_agree = (fsc_score or 0) >= SIGNIFICANT_FSC and (is_repeated or not evidence.has_rival)

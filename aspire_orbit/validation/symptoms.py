@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from aspire_orbit.initial_model.tuning import MAIN_FRACTION, SIGNIFICANT_SCORE
+from aspire_orbit.initial_model.tuning import MAIN_FRACTION, MIN_CLASS_PICKS, SIGNIFICANT_SCORE
 from aspire_orbit.likelihood.symmetry import Symmetry
 from aspire_orbit.validation.causes import Cause, Doubt
 from aspire_orbit.workflow.result import ClassResult, Result
@@ -130,7 +130,7 @@ class Symptoms:
 
     def several_molecules(self) -> Doubt | None:
         (kept, used), second = self._counts(), self.refined.report.second_molecule or 0
-        if second >= _SECOND_MOLECULE:
+        if second >= _SECOND_MOLECULE and second * used >= MIN_CLASS_PICKS:
             evidence = f"a second map takes {second:.0%} of them"
         elif self._found.evidence.has_rival and self._predicts() and kept < MAIN_FRACTION * used:
             evidence = f"separate starts end at different maps, and this one fits {kept / used:.0%}"

@@ -30,6 +30,7 @@ from aspire_orbit.likelihood.priors import ParticlePriors
 from aspire_orbit.likelihood.symmetry import C1, Symmetry
 from aspire_orbit.observation.observer import Observer
 from aspire_orbit.refinement.alignment import GlobalSearch
+from aspire_orbit.refinement.explained_power import explained_share
 from aspire_orbit.refinement.matched_filter import score_scatter
 from aspire_orbit.refinement.pose_candidates import PoseCandidates
 from aspire_orbit.refinement.references import References
@@ -120,6 +121,8 @@ def solve(inputs: Inputs, diameter: float, stages: Stages) -> Result:
             subset = _subset(unguided, setup, expectation, options.seed, bar.update)
             evidence, starts = confirm(subset, refined.model, report.evidence, options.seed)
         report = replace(report, evidence=evidence, starts=report.starts + starts)
+    if options.is_reference_free:
+        report = _with_explained_shares(report, refinement, refined)
     scatters = [score_scatter(refinement, refined, k) for k in range(len(refined.model))]
     return Result.of(refined, report, scatters, refinement.priors.shifts, refinement.observer.unit)
 
@@ -174,6 +177,17 @@ def _after(initial: InitialModel, refinement: Refinement) -> Refinement:
     return replace(
         refinement, positions=positions[~is_mirrored], observer=initial.observer, priors=priors
     )
+
+
+def _with_explained_shares(
+    report: SearchReport, refinement: Refinement, refined: RefinedModel
+) -> SearchReport:
+    """For each class whose half maps cannot be tested past the search's resolution."""
+    evidence = [*report.evidence]
+    for k, maps in enumerate(refined.classes):
+        if maps.fsc_score_past(refined.model.basis.resolution) is None:
+            evidence[k] = replace(evidence[k], explained=explained_share(refinement, refined, k))
+    return replace(report, evidence=tuple(evidence))
 
 
 def _needs_confirming(refined: RefinedModel, report: SearchReport, options: Options) -> bool:

@@ -94,6 +94,11 @@ def test_more_particles_are_asked_for_only_if_they_would_help(causes, evidence, 
     assert causes(evidence, n=n) == [cause]
 
 
+def test_only_a_map_that_explains_the_particles_needs_no_other_evidence(causes):
+    assert causes(replace(LIKELY, explained=0.9)) == []
+    assert causes(replace(LIKELY, explained=0.5)) == ["too_few_particles"]
+
+
 @pytest.mark.parametrize("group", ["C1", "D2", "D7"])
 def test_uniform_views_are_as_common_as_chance(group):
     views = np.asarray(random_rotations(500))[:, 2]
