@@ -39,11 +39,7 @@ class Pass:
         moments.save(output, overwrite)
         checkpoint.unlink(missing_ok=True)
         record = moments.core.record
-        dark = (
-            [DARK_PROTEIN.message.message]
-            if record.measurement and record.measurement.is_dark
-            else []
-        )
+        dark = [DARK_PROTEIN.message] if record.measurement and record.measurement.is_dark else []
         faults = [each.message for each in diagnosis.findings]
         notes = input_notes(source, record, record.sums.skipped, is_refined=True)
         return moments.n, faults + dark + notes
