@@ -23,6 +23,7 @@ from aspire_orbit.report.written_list import WrittenList
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.storage.results.writable import refuse_unwritable_paths
+from aspire_orbit.storage.tilts.optimisation_set import OptimisationSetWriter
 from aspire_orbit.workers import Workers
 from aspire_orbit.workflow.tuning import MAX_CLASSES
 
@@ -38,7 +39,8 @@ NAMES = (
     "summary.json",
 )
 """Those of every refined run. `summary.json` is last, so a folder that holds it is whole."""
-_STACK_NAMES = ("optimisation_set.star", "tomograms.star")
+_FORMAT_NAMES = (*OptimisationSetWriter.names,)
+"""Those that only some kinds of input get."""
 _CHECKPOINTS = ".checkpoint"
 _DARK_FILES = (
     "particles.star names the files as they are, with dark protein, while the map is "
@@ -87,7 +89,9 @@ def _remove_checkpoints(folder: Path) -> None:
 
 
 def _written_names(job: Job) -> list[str]:
-    names = [*_STACK_NAMES] if job.source and job.source.is_tilt_series and job.refine else []
+    source = job.source if job.refine and isinstance(job.source, SubtomogramSource) else None
+    writer = source and source.particles.whole_source().writer
+    names = [*writer.names] if writer else []
     for number in range(1, job.options.classes + 1) if job.options.classes > 1 else ():
         names += class_names(number)
     return [*names, *NAMES]
@@ -104,7 +108,7 @@ def _result_folder(
 
     written, stale = _written_names(job), []
     refuse_inputs_among([*written, _CHECKPOINTS, ".staging"])
-    for name in chain(_STACK_NAMES, *map(class_names, range(1, MAX_CLASSES + 1))):
+    for name in chain(_FORMAT_NAMES, *map(class_names, range(1, MAX_CLASSES + 1))):
         if name not in written:
             try:
                 refuse_inputs_among([name])
@@ -131,8 +135,8 @@ def _write(
     result.distribution.save(staging / "distribution.npz")
     measurement, written = moments.core.measurement, None
     if isinstance(source, SubtomogramSource) and (poses := result.found_poses()):
-        warnings = source.particles.write_results(
-            staging, poses, result.rejected, folder, result.rejected_poses()
+        warnings = storage.write_results(
+            source.particles, staging, poses, result.rejected, folder, result.rejected_poses()
         )
         is_inverted = bool(measurement and measurement.intensity.spread < 0) != (
             source.contrast < 0

@@ -68,7 +68,7 @@ class Reconstruction:
         if self.refiner is None or (poses := self.found_poses()) is None:
             return None
         if isinstance(source := self.refiner.src, SubtomogramSource):
-            return source.particles.results_table(poses)
+            return storage.results_table(source.particles, poses)
         return _pose_table(source, poses)
 
     @cached_property

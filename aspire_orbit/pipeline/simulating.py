@@ -66,7 +66,8 @@ def write_simulation(
         simulation.save(star, overwrite, progress=progress)
         listing, true = star, np.arange(simulation.n)
     storage.write_map(truth, volume, pixel_size)
-    storage.open_particles(listing).write_poses(
+    storage.write_poses(
+        storage.open_particles(listing),
         known,
         indices=true,
         angles_deg=relion_angles(simulation.matrices[true]),

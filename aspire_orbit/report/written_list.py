@@ -26,7 +26,7 @@ class Extraction:
 
 @dataclass(frozen=True)
 class WrittenList:
-    """The list that `ParticleList.write_results` writes, as other programs see it."""
+    """The list that `storage.write_results` writes, as other programs see it."""
 
     kind: str
     """Boxes, stacks, series (Warp 1's, a row a tilt), picks or images."""

@@ -10,6 +10,7 @@ from aspire_orbit.storage.opening import open_particles
 from aspire_orbit.storage.results.found_poses import FoundPoses
 from aspire_orbit.storage.results.relion_output import write_particle_list
 from aspire_orbit.storage.results.result_folder import ResultFolder
+from aspire_orbit.storage.results.star_lists import results_table, write_poses, write_results
 from aspire_orbit.storage.tilts.project import TiltSeries, write_tilt_stacks
 from aspire_orbit.storage.volumes.maps import read_map, write_map, write_stack
 
@@ -29,9 +30,12 @@ __all__ = [
     "read_map",
     "refuse_existing",
     "refuse_replacing_inputs",
+    "results_table",
     "save_arrays",
     "write_map",
     "write_particle_list",
+    "write_poses",
+    "write_results",
     "write_stack",
     "write_tilt_stacks",
 ]

@@ -7,7 +7,7 @@ from scipy import ndimage
 from storage.projects import xyz
 from storage.small_files import loop, write_mrc
 
-from aspire_orbit import SubtomogramSource
+from aspire_orbit import SubtomogramSource, storage
 from aspire_orbit.diagnosis.picks import check_picks
 from aspire_orbit.storage.results.found_poses import FoundPoses
 
@@ -71,7 +71,7 @@ def test_a_slip_is_named_and_undone_in_the_written_list(
     n = mended.n - 1
     turns = np.tile(np.eye(3), (n, 1, 1))
     poses = FoundPoses(np.arange(n), turns, np.zeros((n, 3)), mended.halves[:n], np.ones(n))
-    mended.particles.write_results(tmp_path, poses, {n: "junk"}, tmp_path)
+    storage.write_results(mended.particles, tmp_path, poses, {n: "junk"}, tmp_path)
     for name, rows in (("particles.star", slice(n)), ("rejected.star", slice(n, None))):
         table = starfile.read(tmp_path / name, always_dict=True)["particles"]
         right = (PLACES - SIZES / 2) * VOXEL if is_centred else 3 * PLACES

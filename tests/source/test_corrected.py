@@ -98,7 +98,7 @@ def test_aspire_gets_the_stored_images_and_the_corrected_filters(lists):
 def test_relion_makes_the_right_map_with_the_reports_command(lists, tmp_path):
     def average(source, name):
         (folder := tmp_path / name).mkdir()
-        source.particles.write_results(folder, poses_of(source), {}, folder)
+        storage.write_results(source.particles, folder, poses_of(source), {}, folder)
         written = WrittenList.of(source.particles, False)
         script = Handover(PurePath(folder), written, "C1", 80, 20, 1).relion()[1].script
         subprocess.run(["sh", "-ec", script], check=True, capture_output=True)

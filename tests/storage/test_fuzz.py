@@ -9,6 +9,7 @@ import pytest
 from storage import projects
 from storage.small_files import cube, loop, optics, read_all, write_list, write_mrc
 
+from aspire_orbit import storage
 from aspire_orbit.errors import InputError
 from aspire_orbit.storage import load_arrays, open_particles, read_map, save_arrays
 from aspire_orbit.storage.star.table import Table, quote, split_row, unquote
@@ -44,7 +45,8 @@ def test_star_files(tmp_path, names, encode):
     def read_and_write(path):
         particles = open_particles(path, skip_bad=True)
         zeros = np.zeros((particles.n, 3))
-        particles.write_poses(
+        storage.write_poses(
+            particles,
             tmp_path / "out.star",
             indices=range(particles.n),
             angles_deg=zeros,
@@ -112,7 +114,7 @@ def test_lists_of_every_kind(tmp_path, monkeypatch, damaged, given):
         else:
             assert np.isfinite(particles.read_tilts(particles.n - 1).depth).all()
         poses = projects.found_poses(range(particles.n))
-        particles.write_results(tmp_path / "out", poses, {}, tmp_path / "out")
+        storage.write_results(particles, tmp_path / "out", poses, {}, tmp_path / "out")
         try:
             again = open_particles(tmp_path / "out/particles.star")
         except InputError as error:

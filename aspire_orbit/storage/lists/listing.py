@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from aspire_orbit.storage.lists.facts import equal_ids, numbered
+from aspire_orbit.storage.lists.list_writer import ListWriter
 from aspire_orbit.storage.lists.star_input import StarInput
 
 WHOLE_FILE = -1
@@ -108,6 +109,7 @@ class Source:
     turns: np.ndarray | None = None  # (rows, 3, 3) from the list's frame to the box's
     optics: dict[str, float] | None = None  # what the optics table must say; None leaves it
     origin_pixels: np.ndarray | None = None  # (rows,) Å a pixel of `rlnOriginX`; None is the box's
+    writer: ListWriter | None = None
 
 
 def digest(texts: Sequence[str]) -> str:

@@ -2,25 +2,20 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from aspire_orbit.storage.files.streams import PathLike
-from aspire_orbit.storage.lists.accounting import check_rows, check_written
+from aspire_orbit.storage.lists.accounting import check_rows
 from aspire_orbit.storage.lists.facts import ParticleFacts
 from aspire_orbit.storage.lists.listing import FileColumn, Source, digest
 from aspire_orbit.storage.lists.tilts import Tilts
 from aspire_orbit.storage.results import posed_rows
 from aspire_orbit.storage.results.found_poses import FoundPoses
-from aspire_orbit.storage.results.relion_limits import odd_box_warnings, path_warnings
-from aspire_orbit.storage.star.frames import frame_from_table
-from aspire_orbit.storage.star.poses import euler_matrices
-from aspire_orbit.storage.star.writer import OutputTable, write_star
 
 SKIP_BAD = "--skip-bad goes on without such particles."
 
@@ -92,7 +87,7 @@ class ParticleList(ABC):
 
     def take(self, indices: ArrayLike | slice) -> Self:
         """The particles at `indices`, as a list of their own."""
-        chosen = _as_index(indices, self.n)
+        chosen = as_index(indices, self.n)
         fields = {
             name: getattr(self, name) for name in ("rows", "halves", "facts", *self.per_particle)
         }
@@ -122,64 +117,10 @@ class ParticleList(ABC):
             if isinstance(column, FileColumn):
                 yield from column.paths
 
-    def write_results(
-        self,
-        folder: PathLike,
-        poses: FoundPoses,
-        rejected: Mapping[int, str],
-        final_folder: PathLike,
-        rejected_poses: FoundPoses | None = None,
-    ) -> list[str]:
-        """Write `particles.star` and `rejected.star`, and for stacks an optimisation set.
-
-        `rejected` gives the reason for each index in this list. Paths in the files are those that
-        hold once they are moved to `final_folder`. Returns warnings about going on in RELION.
-        Every particle must be in `poses` or in `rejected`, and every input row is written once.
-        `rejected_poses` has those of the rejected particles that were posed.
-        """
-        kept = np.asarray(poses.indices, int)
-        check_rows(self.name, self.n, kept, np.array([*rejected], int))
-        tables = self._rejected_tables(rejected, rejected_poses)
-        left_out = write_star(Path(folder, "rejected.star"), tables)["particles"]
-        used = write_star(Path(folder, "particles.star"), self._tables(poses))["particles"]
-        # A selection may also name a row more than once.
-        repeats = len(self.table_rows(self.rows)[0]) - len(self.table_rows(np.unique(self.rows))[0])
-        check_written(self.name, self._listed_rows() + repeats, used, left_out)
-        return self._relion_warnings(poses)
-
     def check_complete(self) -> None:
         """Stop unless each row of the input is in this list or in `left_out`."""
         left_out = self.table_rows(np.array([*self.left_out], int))[0]
-        check_rows(self.name, self._listed_rows(), self.table_rows(self.rows)[0], left_out)
-
-    def results_table(self, poses: FoundPoses) -> Any:
-        """The rows of `particles.star`, as a `pandas.DataFrame`."""
-        return frame_from_table(next(t for t in self._tables(poses) if t.block == "particles"))
-
-    def write_poses(
-        self,
-        path: PathLike,
-        *,
-        indices: ArrayLike,
-        angles_deg: ArrayLike,
-        shifts_angstrom: ArrayLike,
-        halves: ArrayLike,
-        confidence: ArrayLike,
-    ) -> list[str]:
-        """Write one list, as `write_results` writes `particles.star`, and return its warnings.
-
-        `angles_deg` is (m, 3) rot, tilt, psi and `shifts_angstrom` (m, 3) x, y, z, in the box's
-        frame; `halves` is (m,) 0 or 1; `confidence` (m,).
-        """
-        poses = FoundPoses(
-            _as_index(indices, self.n),
-            euler_matrices(np.reshape(angles_deg, (-1, 3))),
-            np.reshape(shifts_angstrom, (-1, 3)),
-            np.asarray(halves),
-            np.asarray(confidence),
-        )
-        write_star(path, self._tables(poses))
-        return self._relion_warnings(poses)
+        check_rows(self.name, self.listed_rows(), self.table_rows(self.rows)[0], left_out)
 
     def whole_source(self) -> Source:
         """The input's tables and files, which only the process that opened it has."""
@@ -203,51 +144,10 @@ class ParticleList(ABC):
         """What would keep RELION from using the particles `indices`."""
         return []
 
-    def _tables(self, poses: FoundPoses) -> list[OutputTable]:
-        poses = poses.checked()
-        rows, owners = self.table_rows(self.rows[poses.indices])
-        columns = posed_rows.pose_columns(poses, owners, *self.listed_poses(poses))
-        return posed_rows.posed_tables(self.written_source(), rows, columns, poses.keeps_frame)
-
-    def _rejected_tables(
-        self, rejected: Mapping[int, str], poses: FoundPoses | None
-    ) -> list[OutputTable]:
-        """The rows that were left out, in the input's order."""
-        # A selection from the list still answers for all of its rows.
-        others = np.setdiff1d(np.arange(self.total_rows), self.rows)
-        absent = dict.fromkeys(others.tolist(), "not selected") | self.left_out
-        posed = [] if poses is None else np.asarray(poses.indices, int).tolist()
-        indices = [*posed, *sorted(rejected.keys() - posed)]
-        reasons = [*(rejected[index] for index in indices), *absent.values()]
-        gone = np.array([*self.rows[indices], *absent], int)
-        order = np.argsort(gone, kind="stable")
-        rows, in_order = self.table_rows(gone[order])
-        owners, source = order[in_order], self.written_source()
-        words = [reasons[owner] for owner in owners.tolist()]
-        if poses is None or not posed:
-            return posed_rows.rejected_tables(source, rows, words)
-        poses = poses.checked()
-        places = np.argsort(owners, kind="stable")[: np.sum(owners < len(posed))]
-        columns = posed_rows.pose_columns(poses, owners[places], *self.listed_poses(poses))
-        return posed_rows.partly_posed_tables(
-            source, rows, words, places, columns, poses.keeps_frame, self.pixel_size
-        )
-
-    def _listed_rows(self) -> int:
+    def listed_rows(self) -> int:
         """The rows of the input's table. A folder or a stack has one for each particle."""
         star = self.whole_source().star
         return star.listed_rows if star else self.total_rows
-
-    def _relion_warnings(self, poses: FoundPoses) -> list[str]:
-        """What RELION will make of the list with these poses."""
-        source = self.whole_source()
-        named = [c.paths for c in source.columns.values() if isinstance(c, FileColumn)]
-        return [
-            *self.obstacles(_as_index(poses.indices, self.n)),
-            *path_warnings(name for names in named for name in names),
-            *odd_box_warnings(self.size, self.kind == "picks"),
-            *([] if poses.keeps_frame else posed_rows.prior_warnings(source)),
-        ]
 
     def _lacks(self, what: str) -> ValueError:
         return ValueError(f"{self.name} has no {what}: it is a list of {self.kind}.")
@@ -259,7 +159,8 @@ def check_out(out: np.ndarray, size: int) -> None:
         raise ValueError(f"out must be a C-contiguous float32 cube of side {size}.")
 
 
-def _as_index(indices: ArrayLike | slice, count: int) -> np.ndarray:
+def as_index(indices: ArrayLike | slice, count: int) -> np.ndarray:
+    """`indices` into a list of `count` particles, as an array."""
     if isinstance(indices, slice):
         return np.arange(*indices.indices(count))
     chosen = np.atleast_1d(indices)

@@ -1,23 +1,20 @@
 """A list of tilt stacks, one file a particle, from RELION 5 or WarpTools."""
 
-import os
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from aspire_orbit.storage.files.streams import FileFault, PathLike
+from aspire_orbit.storage.files.streams import FileFault
 from aspire_orbit.storage.lists.correction import Correction
 from aspire_orbit.storage.lists.kinds import SCALE
 from aspire_orbit.storage.lists.listing import WHOLE_FILE, Volumes, name_row
 from aspire_orbit.storage.lists.tilts import Tilts
-from aspire_orbit.storage.results.found_poses import FoundPoses
 from aspire_orbit.storage.star import labels
 from aspire_orbit.storage.star.rows import Rows
-from aspire_orbit.storage.star.writer import OutputTable, pairs, with_columns, write_star
+from aspire_orbit.storage.star.writer import OutputTable, with_columns
 from aspire_orbit.storage.tilts.corrected_tables import changed_columns, ctf_columns
 from aspire_orbit.storage.tilts.geometry import Geometry, series_table
 from aspire_orbit.storage.tilts.optics import (
@@ -112,37 +109,6 @@ class StackList(TiltList):
         depth = geometry.depth_factor * (geometry.projections[:, 2] @ self.centres[index])
         return as_tilts(negate_inverted(images, optics), geometry.projections, optics, depth)
 
-    def write_results(
-        self,
-        folder: PathLike,
-        poses: FoundPoses,
-        rejected: Mapping[int, str],
-        final_folder: PathLike,
-        rejected_poses: FoundPoses | None = None,
-    ) -> list[str]:
-        """Also writes the optimisation set that RELION 5 needs, and the tomograms if it must."""
-        warnings = super().write_results(folder, poses, rejected, final_folder, rejected_poses)
-        star, table, final = (
-            self.whole_source().star,
-            self.tomogram_table,
-            os.path.abspath(final_folder),
-        )
-        assert star is not None and table is not None
-        named = {
-            labels.PARTICLES_FILE: os.path.join(final, "particles.star"),
-            labels.TOMOGRAMS_FILE: table.path,
-        }
-        copy, series = os.path.join(final, "tomograms.star"), self._corrected_series(table)
-        if series or not table.stands_alone():
-            write_star(Path(folder, "tomograms.star"), table.moved_to(copy, series))
-            named[labels.TOMOGRAMS_FILE] = copy
-        # The set's other maps and curves belong to another reference.
-        named |= {
-            k: v for k, v in star.set_values.items() if k.lower() == "rlntomotrajectoriesfile"
-        }
-        write_star(Path(folder, "optimisation_set.star"), [pairs("", named)])
-        return warnings
-
     def flags(self) -> tuple[np.ndarray, np.ndarray]:
         flags = np.array([(f.phase_flipped, f.premultiplied) for f in self.frames], bool)
         return flags.reshape(-1, 2)[:, 0], flags.reshape(-1, 2)[:, 1]
@@ -195,7 +161,7 @@ class StackList(TiltList):
             examples[key] = frames
         return {key[0]: examples[key] for key, _ in reversed(counts.most_common())}
 
-    def _corrected_series(self, table: TomogramTable) -> dict[str, OutputTable]:
+    def corrected_series(self, table: TomogramTable) -> dict[str, OutputTable]:
         """By its tomogram's name in `table`, each tilt series in which a correction shows."""
         series = {}
         for tomogram, frames in sorted(self._usual_frames().items()) if self.corrections else ():

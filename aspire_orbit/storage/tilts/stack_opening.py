@@ -25,6 +25,7 @@ from aspire_orbit.storage.tilts.optics import (
     read_marked_inverted,
     read_premultiplied,
 )
+from aspire_orbit.storage.tilts.optimisation_set import OptimisationSetWriter
 from aspire_orbit.storage.tilts.reading import image_side
 from aspire_orbit.storage.tilts.stack_list import Frames, StackList
 from aspire_orbit.storage.tomograms.finding import find_table
@@ -95,7 +96,7 @@ def open_stacks(listing: Listing, rows: Rows, checks: FileChecks, options: Optio
         tomogram_table=table,
     )
     source = particles.whole_source()
-    source.turns = poses.turns
+    source.turns, source.writer = poses.turns, OptimisationSetWriter()
     source.files += [*filter(None, table.paths(labels.SERIES_FILE)), *star.set_values.values()]
     if star.optics is None and source.optics is not None:
         source.optics |= zip(labels.MICROSCOPE, reader.microscopes[places.max()], strict=True)

@@ -7,6 +7,7 @@ import starfile
 from storage.projects import centres, dynamo_row, found_poses, voxels, write_series
 from storage.small_files import loop, write_boxes, write_mrc
 
+from aspire_orbit import storage
 from aspire_orbit.errors import InputError
 from aspire_orbit.storage import open_particles
 from aspire_orbit.storage.lists import checking
@@ -38,7 +39,9 @@ def test_names_survive_csv_and_the_written_lists(tmp_path, name, name_is_first, 
         )
     picks = opened(tmp_path, None, "p.csv", (name, "B"))
     assert (centres(picks), picks.warnings) == (PICKS, [])
-    picks.write_results(tmp_path / "out", found_poses([0, 2]), {1: "copy"}, tmp_path / "out")
+    storage.write_results(
+        picks, tmp_path / "out", found_poses([0, 2]), {1: "copy"}, tmp_path / "out"
+    )
     kept = open_particles(tmp_path / "out/particles.star", box=12)
     assert (centres(kept), kept.facts.tomogram_names) == (PICKS[::2], [name, "B"])
     rejected = open_particles(tmp_path / "out/rejected.star", box=12)
@@ -108,7 +111,7 @@ def test_each_row_is_written_once(tmp_path):
     picks = opened(tmp_path, "\n".join(["tomogram,x,y,z", *rows]), skip_bad=True)
     assert picks.skipped[0].endswith("Its 3 rows are skipped: 2-3, 5.")
     out = tmp_path / "out"
-    picks.take([0, 2]).write_results(out, found_poses([1]), {0: "copy"}, out)
+    storage.write_results(picks.take([0, 2]), out, found_poses([1]), {0: "copy"}, out)
     assert list(starfile.read(out / "particles.star").rlnTomoParticleName) == ["B/7"]
     lost = "no_usable_tomogram"
     reasons = ["copy", lost, lost, "outside_the_tomogram", lost, "not_selected"]
@@ -122,14 +125,18 @@ def test_each_row_is_written_once(tmp_path):
 def test_results_that_do_not_add_up_are_refused(tmp_path, kept, rejected, cause):
     picks = opened(tmp_path, STAR, "A.star")
     with pytest.raises(InputError, match=f"A.star has 3 rows.*{cause}"):
-        picks.write_results(tmp_path / "out", found_poses(kept), rejected, tmp_path / "out")
+        storage.write_results(
+            picks, tmp_path / "out", found_poses(kept), rejected, tmp_path / "out"
+        )
 
 
 def test_tilt_that_is_lost_on_writing_is_noticed(tmp_path):
     series = open_particles(write_series(tmp_path, [(10, 20, 30), (40, 50, 60)]))
     series.members[1] = series.members[1][:2]
     with pytest.raises(InputError, match=r"has 6 rows, but 3 went to particles.star and 2 to"):
-        series.write_results(tmp_path / "out", found_poses([0]), {1: "copy"}, tmp_path / "out")
+        storage.write_results(
+            series, tmp_path / "out", found_poses([0]), {1: "copy"}, tmp_path / "out"
+        )
 
 
 def test_row_that_a_reader_drops_is_noticed(tmp_path, monkeypatch):

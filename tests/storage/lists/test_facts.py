@@ -7,6 +7,7 @@ import starfile
 from storage.projects import angles, assert_close, euler, found_poses, stack, write_stacks, xyz
 from storage.small_files import assert_holds, optics, write_boxes, write_list
 
+from aspire_orbit import storage
 from aspire_orbit.errors import InputError
 from aspire_orbit.storage import open_particles
 
@@ -59,7 +60,7 @@ def test_files_outrank_stale_columns(tmp_path, names):
     assert_holds(particles, range(2))
     assert not particles.premultiplied
     assert "rlnTomoVisibleFrames" in particles.warnings[0]
-    particles.write_results(tmp_path / "out", found_poses([0, 1]), {}, tmp_path / "out")
+    storage.write_results(particles, tmp_path / "out", found_poses([0, 1]), {}, tmp_path / "out")
     blocks = starfile.read(tmp_path / "out/particles.star")
     assert list(blocks) == ["optics", "particles"]
     assert list(blocks["optics"].rlnImageDimensionality) == [3]
@@ -74,7 +75,7 @@ def test_pandas_table(tmp_path, monkeypatch):
     particles = open_particles(frame.iloc[::-1])
     assert_holds(particles, [1, 0])
     np.testing.assert_allclose(particles.facts.rotations[0], euler(0, 1 / 3, 0), atol=1e-12)
-    table = particles.results_table(found_poses([1]))
+    table = storage.results_table(particles, found_poses([1]))
     assert (list(table.rlnMicrographName), list(table.rlnAngleTilt)) == (["007"], [70])
     assert_holds(open_particles(table), [0])
 

@@ -15,6 +15,7 @@ from storage.projects import (
 )
 from storage.small_files import loop
 
+from aspire_orbit import storage
 from aspire_orbit.errors import InputError
 from aspire_orbit.storage import open_particles
 
@@ -82,7 +83,7 @@ def test_voxel_pose_and_round_trip(tmp_path, monkeypatch, name, has_table):
     assert_close(picks.facts.positions, [[40, -32, -32]])
 
     poses = found_poses([0])
-    picks.write_results(tmp_path / "out", poses, {}, tmp_path / "out")
+    storage.write_results(picks, tmp_path / "out", poses, {}, tmp_path / "out")
     monkeypatch.chdir(tmp_path / "out")
     again = open_particles("particles.star", box=12)
     assert (centres(again), again.warnings) == (centres(picks), [])
@@ -103,7 +104,7 @@ def test_rounding_and_origin_are_in_the_shift(tmp_path):
     # The particle lies at minus its shift from the middle of its box.
     assert_close(picks.facts.positions[0], [40, -32, -32] - picks.facts.shifts[0])
     kept = found_poses([0], rotations=picks.facts.rotations, shifts=picks.facts.shifts)
-    row = picks.results_table(kept).iloc[0]
+    row = storage.results_table(picks, kept).iloc[0]
     assert_close([row.rlnOriginXAngst, row.rlnOriginYAngst, row.rlnOriginZAngst], [1, 2, 3])
     assert_close(euler(row.rlnAngleRot, row.rlnAngleTilt, row.rlnAnglePsi), euler(0, 0, 0))
 

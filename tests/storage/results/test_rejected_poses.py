@@ -18,6 +18,7 @@ from storage.projects import (
 )
 from storage.small_files import loop, write_list
 
+from aspire_orbit import storage
 from aspire_orbit.storage import open_particles
 
 JUNK = "not a particle"
@@ -35,7 +36,7 @@ def scored(indices, scores):
 def reject_all(particles, poses, out):
     """Those without a pose as copies."""
     rejected = {i: JUNK if i in poses.indices else "copy" for i in range(particles.n)}
-    particles.write_results(out, scored([], []), rejected, out, poses)
+    storage.write_results(particles, out, scored([], []), rejected, out, poses)
     return read(out / "rejected.star")
 
 
@@ -67,7 +68,7 @@ def test_a_rejected_pose_is_written_as_a_kept_one(tmp_path, names, kind):
     last_first = np.arange(particles.n)[:0:-1]
     poses = scored(last_first, -1.5 * last_first)
     rows = reject_all(particles, poses, tmp_path / "rejected")
-    particles.write_results(tmp_path / "kept", poses, {0: "copy"}, tmp_path / "kept")
+    storage.write_results(particles, tmp_path / "kept", poses, {0: "copy"}, tmp_path / "kept")
     kept = read(tmp_path / "kept/particles.star").sort_values(
         "rlnOrbitScore", ascending=False, kind="stable"
     )
@@ -98,7 +99,7 @@ def test_a_row_without_a_pose_keeps_the_inputs(tmp_path, write, pixel):
 
 def test_scores_of_an_earlier_run_are_never_passed_on(tmp_path):
     particles, out = open_particles(write_images(tmp_path, OrbitScore=9)), tmp_path / "out"
-    particles.write_results(out, found_poses([0, 1]), {2: "copy"}, out)
+    storage.write_results(particles, out, found_poses([0, 1]), {2: "copy"}, out)
     assert "rlnOrbitScore" not in read(out / "particles.star")
     rows = read(out / "rejected.star")
     assert rows.rlnOrbitScore.isna().all() and "rlnAngleRot" not in rows

@@ -18,12 +18,14 @@ from storage.small_files import (
     write_mrc,
 )
 
+from aspire_orbit import storage
 from aspire_orbit.storage import open_particles, write_particle_list
 
 
 def write_poses(particles, path, indices=None, angles=(10, 20, 30), shifts=(5, -2.5, 0)):
     indices = np.arange(particles.n) if indices is None else np.array(indices)
-    return particles.write_poses(
+    return storage.write_poses(
+        particles,
         path,
         indices=indices,
         angles_deg=np.broadcast_to(angles, (len(indices), 3)),

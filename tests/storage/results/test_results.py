@@ -20,13 +20,16 @@ from storage.projects import (
 )
 from storage.small_files import cube, write_list, write_mrc
 
+from aspire_orbit import storage
 from aspire_orbit.storage import open_particles
 
 
 def publish(particles, poses, folder, rejected=None):
     """By default, the particles without a pose are rejected."""
     rejected = rejected or {i: "copy" for i in range(particles.n) if i not in poses.indices}
-    warnings = particles.write_results(folder.with_name("staging"), poses, rejected, folder)
+    warnings = storage.write_results(
+        particles, folder.with_name("staging"), poses, rejected, folder
+    )
     folder.with_name("staging").rename(folder)
     return warnings
 
@@ -130,7 +133,7 @@ def test_priors_stay_only_in_their_frame(tmp_path, names, keeps_frame, prior):
     particles = open_particles(write_list(tmp_path / "p.star", names, AngleTiltPrior=90))
     poses = found_poses([0], keeps_frame=keeps_frame)
     assert bool(publish(particles, poses, tmp_path / "out")) != keeps_frame
-    assert list(particles.results_table(poses).rlnAngleTiltPrior) == [prior]
+    assert list(storage.results_table(particles, poses).rlnAngleTiltPrior) == [prior]
 
 
 def test_odd_box(tmp_path):
@@ -142,7 +145,7 @@ def test_odd_box(tmp_path):
 def test_mirror_image_is_no_pose(tmp_path):
     mirrored = found_poses([0], rotations=-np.eye(3)[None])
     with pytest.raises(ValueError, match="determinant"):
-        open_particles(write_images(tmp_path)).results_table(mirrored)
+        storage.results_table(open_particles(write_images(tmp_path)), mirrored)
 
 
 @pytest.mark.skipif(not shutil.which("relion_star_handler"), reason="RELION is not installed")

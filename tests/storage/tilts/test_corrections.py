@@ -16,6 +16,7 @@ from storage.projects import (
 )
 from storage.small_files import loop, write_mrc
 
+from aspire_orbit import storage
 from aspire_orbit.storage import open_particles
 from aspire_orbit.storage.lists.correction import Correction
 
@@ -50,7 +51,7 @@ def written(particles, folder, kept=None):
     kept = range(particles.n) if kept is None else kept
     rejected = {index: "junk" for index in range(particles.n) if index not in kept}
     folder.mkdir()
-    warnings = particles.write_results(folder, found_poses(kept), rejected, folder)
+    warnings = storage.write_results(particles, folder, found_poses(kept), rejected, folder)
     has_set = (folder / "optimisation_set.star").exists()
     return open_particles(
         folder / f"{'optimisation_set' if has_set else 'particles'}.star"

@@ -6,6 +6,7 @@ import pytest
 from storage.projects import centres, dynamo_row, found_poses, voxels, write_tomograms, xyz
 from storage.small_files import cut, loop, write_mrc
 
+from aspire_orbit import storage
 from aspire_orbit.errors import InputError
 from aspire_orbit.storage import open_particles
 
@@ -67,7 +68,7 @@ def test_halves_are_added(tmp_path):
     write_mrc(tmp_path / "2.mrc", (0 * voxels() + 5).astype("i1"), 8)
     (tmp_path / "TS_01.txt").write_text("25 11 6")
     picks = open_particles(tmp_path / "TS_01.txt")
-    picks.write_results(tmp_path / "out", found_poses([0]), {}, tmp_path / "out")
+    storage.write_results(picks, tmp_path / "out", found_poses([0]), {}, tmp_path / "out")
     assert centres(picks) == centres(open_particles(tmp_path / "out/particles.star")) == BOTH[:1]
 
 
@@ -84,7 +85,7 @@ def test_one_tomogram_with_no_voxel_size(tmp_path, name, write):
     with pytest.raises(InputError, match="--pixel-size"):
         open_particles(tmp_path / "p.txt", tomograms=tmp_path / name)
     picks = open_particles(tmp_path / "p.txt", tomograms=tmp_path / name, pixel_size=7)
-    picks.write_results(tmp_path / "out", found_poses([0]), {}, tmp_path / "out")
+    storage.write_results(picks, tmp_path / "out", found_poses([0]), {}, tmp_path / "out")
     for each in (picks, open_particles(tmp_path / "out/particles.star")):
         assert (centres(each), each.pixel_size, each.warnings) == (BOTH[:1], 7, [])
 
