@@ -11,6 +11,7 @@ from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.copies import half_set_notes
 from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.validation import advice
+from aspire_orbit.validation.symptoms import Symptoms
 from aspire_orbit.workflow.options import Options
 from aspire_orbit.workflow.result import Result
 
@@ -152,6 +153,8 @@ def search_notes(
                 f"{whose} seems to have {each.suggested_symmetry} symmetry, which was not imposed. "
                 f"If you agree, run again with --symmetry {each.suggested_symmetry}."
             )
+        if is_reliable and (filament := Symptoms(refined, number - 1).filament()):
+            found.append(f"{whose} is cut off by the mask. {filament.message}")
         if is_reliable and maps.coverage < _NEARLY_ALL_MEASURED:
             found.append(advice.unmeasured(maps.coverage).message)
         if options.diameter and (each.extent or 0) > _CUT * options.diameter:
