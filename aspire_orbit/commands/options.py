@@ -55,6 +55,11 @@ def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
             help="A tomograms.star, a Dynamo map file or a folder.  [default: beside INPUT]",
         ),
         click.option(
+            "--object",
+            metavar="NAME",
+            help="Of a copick project or of IMOD models.  [default: the only one]",
+        ),
+        click.option(
             "--box",
             type=int,
             metavar="PIXELS",

@@ -51,6 +51,7 @@ def check(
     skip_bad: bool = False,
     tomograms: PathName | None = None,
     box: int | None = None,
+    object: str | None = None,
     phase_flipped: bool = False,
 ) -> Checked:
     """Checks an input's files, and holds its list against a sample of the particles.
@@ -58,7 +59,7 @@ def check(
     A file that cannot be read raises `InputError`. The keywords are those of `reconstruct`.
     """
     check_options(**locals())
-    reading = InputOptions(pixel_size, data_folder, skip_bad, tomograms, box)
+    reading = InputOptions(pixel_size, data_folder, skip_bad, tomograms, box, object)
     if not isinstance(source := particles, SubtomogramSource):
         source = SubtomogramSource(particles, **vars(reading))
     reading.open(source)  # Refuses options that a source cannot follow.

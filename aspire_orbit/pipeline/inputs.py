@@ -118,6 +118,7 @@ class InputOptions:
     skip_bad: bool = False
     tomograms: PathName | None = None
     box: int | None = None
+    object: str | None = None
 
     def open(self, given: Any) -> VolumeSource | SecondMomentSource:
         """Anything that `reconstruct` takes as its particles."""
@@ -136,6 +137,8 @@ class InputOptions:
             )
         if self.tomograms is not None or self.box is not None:
             raise InputError("--tomograms and --box belong where a list of picks is first read")
+        if self.object is not None:
+            raise InputError("--object belongs where a copick project or a model is first read")
         return given
 
 

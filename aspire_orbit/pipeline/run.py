@@ -56,6 +56,7 @@ def reconstruct(
     moments: PathName | SecondMomentSource | None = None,
     tomograms: PathName | None = None,
     box: int | None = None,
+    object: str | None = None,
     poses: str = "search",
     reference: Any = None,
     classes: int = 1,
@@ -101,7 +102,8 @@ def reconstruct(
     )
     timings: dict[str, float] = {}
     with timed(timings, "open"):
-        opened = InputOptions(pixel_size, data_folder, skip_bad, tomograms, box).open(particles)
+        reading = InputOptions(pixel_size, data_folder, skip_bad, tomograms, box, object)
+        opened = reading.open(particles)
         checks, source, diagnosis = ListChecks(trust_list, phase_flipped), None, Diagnosis()
         if isinstance(opened, VolumeSource):
             source, diagnosis = checks.before_search(opened.with_both_halves())

@@ -40,6 +40,7 @@ class SubtomogramSource(VolumeSource):
     :param skip_bad: Leave out missing, truncated and NaN boxes instead of stopping.
     :param tomograms: A `tomograms.star`, a Dynamo map file or a folder, if it is not found.
     :param box: For picks, in voxels. By default it holds the particle with a margin.
+    :param object: Which object of a copick project or of IMOD models, if there are several.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class SubtomogramSource(VolumeSource):
         skip_bad: bool = False,
         tomograms: str | PathLike[str] | None = None,
         box: int | None = None,
+        object: str | None = None,
     ) -> None:
         if not hasattr(path, "columns"):  # A table, known without importing pandas.
             check_type("path", path, (str, PathLike, dict), "a path or a table that starfile read")
@@ -60,6 +62,7 @@ class SubtomogramSource(VolumeSource):
         check_numbers(pixel_size=pixel_size)
         check_flags(skip_bad=skip_bad)
         check_type("box", box, (Integral, type(None)), "an integer")
+        check_type("object", object, (str, type(None)), "a string")
         self.particles = particles = storage.open_particles(
             path,
             pixel_size=pixel_size,
@@ -67,6 +70,7 @@ class SubtomogramSource(VolumeSource):
             skip_bad=skip_bad,
             tomograms=tomograms,
             box=box,
+            object=object,
         )
         super().__init__(particles.total_rows, particles.size, particles.pixel_size, np.float32)
         self.rows, self.kind, self.skip_bad = particles.rows, particles.kind, skip_bad

@@ -31,6 +31,7 @@ def open_particles(
     skip_bad: bool = False,
     tomograms: PathLike | None = None,
     box: int | None = None,
+    object: str | None = None,
 ) -> ParticleList:
     """Open a list of boxes, tilt stacks, picks or images, and check its files.
 
@@ -38,6 +39,7 @@ def open_particles(
     or the dict of tables that `starfile.read` gives. `pixel_size` in Å overrides the input's.
     `data_folder` is where the list's paths start. `tomograms` is a `tomograms.star`, a Dynamo map
     file, a tomogram or a folder of them. Picks are cut at `box` voxels, 48 by default.
+    `object` chooses among those of a copick project or of IMOD models.
     Particles with a missing or unusable file raise `InputError`, or with `skip_bad` are left out.
     """
     if pixel_size is not None and not 0 < pixel_size < math.inf:
@@ -48,7 +50,7 @@ def open_particles(
         raise InputError(f"--tomograms {os.fspath(tomograms)} does not exist. Check the path.")
     is_path = isinstance(path, str | os.PathLike)
     options = Options(
-        path if is_path else "table", pixel_size, data_folder, skip_bad, tomograms, box
+        path if is_path else "table", pixel_size, data_folder, skip_bad, tomograms, box, object
     )
     particles = _open(os.fspath(path) if is_path else path, options)
     particles.check_complete()

@@ -16,7 +16,7 @@ _KINDS: tuple[tuple[str, type | UnionType, str], ...] = (
     ("diameter pixel_size noise_variance", Real | None, "a number"),
     ("tilt_range", Sequence | np.ndarray | None, "a pair of angles"),
     ("poses", str, "a string"),
-    ("command", str | None, "a string"),
+    ("command object", str | None, "a string"),
     (
         "refine invert skip_bad keep_all trust_list phase_flipped overwrite progress verbose",
         Integral | np.bool_ | None,

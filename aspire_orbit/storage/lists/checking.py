@@ -32,6 +32,7 @@ class Options:
     skip_bad: bool
     tomograms: PathLike | None
     box: int | None
+    object: str | None = None
 
 
 class Fault(NamedTuple):
