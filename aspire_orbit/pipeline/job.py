@@ -131,7 +131,8 @@ class Job:
         result = Reconstruction(
             summary.as_dict(), moments, solved.distribution, refiner, maps, solved.mask, rejected
         )
-        return result, summary
+        unfiltered = np.array([each.unfiltered for each in solved.classes], np.float32)
+        return replace(result, unfiltered_halves=unfiltered), summary
 
     def _is_mended_by(self, poses: Poses) -> bool:
         """Checks the list once more, with poses. If that changes it, the work must be redone."""

@@ -28,8 +28,10 @@ from aspire_orbit.workers import Workers
 from aspire_orbit.workflow.tuning import MAX_CLASSES
 
 MAP_NAMES = ("map.mrc", "half1.mrc", "half2.mrc")
+UNFILTERED_NAMES = ("half1_unfil.mrc", "half2_unfil.mrc")
 NAMES = (
     *MAP_NAMES,
+    *UNFILTERED_NAMES,
     "mask.mrc",
     "moments.npz",
     "distribution.npz",
@@ -49,8 +51,9 @@ _DARK_FILES = (
 
 
 def class_names(number: int) -> tuple[str, ...]:
-    """The map and the half maps of a class, counted from 1."""
-    return tuple(f"class_{number}{ending}.mrc" for ending in ("", "_half1", "_half2"))
+    """The map, the half maps and the unfiltered half maps of a class, counted from 1."""
+    halves = (*MAP_NAMES[1:], *UNFILTERED_NAMES)
+    return (f"class_{number}.mrc", *(f"class_{number}_{name}" for name in halves))
 
 
 def run_into(
@@ -126,9 +129,11 @@ def _write(
     Returns the result with the warnings on the written particle list added to its summary.
     """
     moments, source = result.moments, job.source
-    maps = {"mask.mrc": result.mask, **dict(zip(MAP_NAMES, result.maps[0], strict=True))}
-    for number, triple in enumerate(result.maps if job.options.classes > 1 else (), 1):
-        maps |= zip(class_names(number), triple, strict=True)
+    classes = [[*a, *b] for a, b in zip(result.maps, result.unfiltered_halves, strict=True)]
+    maps = {"mask.mrc": result.mask}
+    maps |= zip((*MAP_NAMES, *UNFILTERED_NAMES), classes[0], strict=True)
+    for number, of_class in enumerate(classes if job.options.classes > 1 else (), 1):
+        maps |= zip(class_names(number), of_class, strict=True)
     for name, values in maps.items():
         storage.write_map(staging / name, values, moments.pixel_size)
     moments.save(staging / "moments.npz")
@@ -162,15 +167,17 @@ def _write(
 def _read(folder: Path) -> Reconstruction:
     """All but the poses, which `particles.star` holds."""
     summary = json.loads((folder / "summary.json").read_bytes())
-    names = [MAP_NAMES, *map(class_names, range(2, len(summary["classes"]) + 1))]
+    names = [MAP_NAMES + UNFILTERED_NAMES, *map(class_names, range(2, len(summary["classes"]) + 1))]
+    maps = np.array([[storage.read_map(folder / name)[0] for name in each] for each in names])
     return Reconstruction(
         summary,
         SecondMomentSource.load(folder / "moments.npz"),
         OrientationDistribution.load(folder / "distribution.npz"),
         None,
-        np.array([[storage.read_map(folder / name)[0] for name in each] for each in names]),
+        maps[:, : len(MAP_NAMES)],
         storage.read_map(folder / "mask.mrc")[0],
         {},
+        maps[:, len(MAP_NAMES) :],
     )
 
 

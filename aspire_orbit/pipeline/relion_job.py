@@ -45,7 +45,7 @@ def relion_job(
         (folder / relion_nodes.NODES_FILE).unlink(missing_ok=True)
         options.setdefault("overwrite", True)
         result = reconstruct(particles, folder, **options)
-        names, count = ["map.mrc", "half1.mrc", "mask.mrc"], len(result.maps)
+        names, count = ["map.mrc", "half1_unfil.mrc", "mask.mrc"], len(result.maps)
         names += [class_names(number)[0] for number in range(1, count + 1) if count > 1]
         if result.summary["refined"]:
             names += ["particles.star"]

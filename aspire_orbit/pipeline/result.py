@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -40,6 +40,8 @@ class Reconstruction:
     mask: np.ndarray
     rejected: dict[int, str]
     """By position in the source, why a particle was left out."""
+    unfiltered_halves: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """`(K, 2, L, L, L)`: each class's half maps with no mask or filter."""
 
     @property
     def volume(self) -> Volume:

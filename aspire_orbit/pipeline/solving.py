@@ -31,6 +31,8 @@ class Judged:
 
     maps: np.ndarray
     """`(3, L, L, L)`: the map and its two half maps, on the input's grey scale."""
+    unfiltered: np.ndarray
+    """`(2, L, L, L)`: the half maps with no mask or filter. Those of the moments have none."""
     fsc: np.ndarray
     n: int
     expected_correlation: float
@@ -97,7 +99,13 @@ def from_moments(
         verdict = MomentVerdict.of_boxes(of_boxes, moments, method)
         bands = BandFigures.of_boxes(of_boxes.whitened, found.signals)
     judged = Judged(
-        found.maps, found.fsc, moments.n, verdict.expected_correlation, verdict.doubts, symmetry
+        maps=found.maps,
+        unfiltered=found.maps[1:],
+        fsc=found.fsc,
+        n=moments.n,
+        expected_correlation=verdict.expected_correlation,
+        doubts=verdict.doubts,
+        symmetry=symmetry,
     )
     basis = moments.basis
     mask = soft_ball(basis.size, basis.diameter / 2, _MASK_EDGE * basis.size)
@@ -124,6 +132,7 @@ def _refined_class(refined: Result, k: int, moments: Moments) -> Judged:
     verdict = Verdict.of(refined, k, moments.record.has_signal(), is_dark)
     return Judged(
         maps=np.array([found.maps.map, *found.maps.half_maps]) * refined.unit,
+        unfiltered=found.maps.unfiltered * refined.unit,
         fsc=found.maps.fsc,
         n=verdict.n,
         expected_correlation=verdict.expected_correlation,

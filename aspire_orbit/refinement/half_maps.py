@@ -28,6 +28,8 @@ class ClassMaps:
 
     map: np.ndarray
     half_maps: np.ndarray
+    unfiltered: np.ndarray
+    """The half maps with no mask, and with one small ridge for all shells in the filter's place."""
     fsc: np.ndarray
     shape_power: np.ndarray
     """By shell: the cross power of the unfiltered half maps, less spherical average and
@@ -114,6 +116,7 @@ class ClassMaps:
         return cls(
             solver.masked(solver.solve(whole, noise_ratio / 2)),
             solver.masked(half_maps(solver, noise_ratio)),
+            solver.levelled(rough),
             fsc,
             cross,
             cross / (np.sqrt(powers[0].astype(float) * powers[1]) + 1e-300),
@@ -200,10 +203,13 @@ class _WienerSolver:
         self._fill_centre(spectrum)
         return self._lattice.volume_of(spectrum)
 
+    def levelled(self, volumes: np.ndarray) -> np.ndarray:
+        """`(..., L, L, L)` maps less their level at the molecule's rim."""
+        return volumes - volumes[..., self._rim].mean(-1)[..., None, None, None]
+
     def masked(self, volumes: np.ndarray) -> np.ndarray:
-        """`(..., L, L, L)` maps less their level at the molecule's rim, times the mask."""
-        solvent = volumes[..., self._rim].mean(-1)[..., None, None, None]
-        return ((volumes - solvent) * self.mask).astype(np.float32)
+        """Levelled, and times the mask."""
+        return (self.levelled(volumes) * self.mask).astype(np.float32)
 
     def _fill_centre(self, spectrum: np.ndarray) -> None:
         """No box measures waves longer than itself. They are what makes the solvent flat."""

@@ -76,7 +76,7 @@ class Handover:
             f"--name class_{self.number or 1}",
             f"--diameter {self.diameter:.0f}",
             f"--sym {self.symmetry}",
-            *(self._file(f"--half{half}", self._map(f"half{half}")) for half in (1, 2)),
+            *(self._file(f"--half{half}", self._map(f"half{half}_unfil")) for half in (1, 2)),
             self._file("--mask", mask),
             self._particles("--particles_relion"),
             f"--lowpass {math.ceil(_LOW_PASS * self.resolution)}",

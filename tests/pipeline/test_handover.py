@@ -87,7 +87,7 @@ def test_one_class_is_picked_out_under_an_awkward_path(tomo_run, tmp_path):
 
     shell('MTools() { printf "%s\\n" "$@" > words; }\n' + handover.m().script, tmp_path)
     words = (tmp_path / "words").read_text().splitlines()
-    assert words[words.index("--half1") + 1] == str(out / "class_2_half1.mrc")
+    assert words[words.index("--half1") + 1] == str(out / "class_2_half1_unfil.mrc")
     mask = storage.read_map(words[words.index("--mask") + 1])[0]
     assert set(np.unique(mask)) == {0, 1} and mask.mean() < 0.5
 

@@ -55,7 +55,7 @@ def test_relions_line_gives_results_nodes_and_success(tomo_run):
     assert markers() == ["EXIT_SUCCESS"]
     assert nodes() == {
         f"{JOB}/map.mrc": "DensityMap.mrc",
-        f"{JOB}/half1.mrc": "DensityMap.mrc.halfmap",
+        f"{JOB}/half1_unfil.mrc": "DensityMap.mrc.halfmap",
         f"{JOB}/mask.mrc": "Mask3D.mrc",
         f"{JOB}/particles.star": "ParticleGroupMetadata.star.relion",
     }

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from aspire_orbit.storage.files.atomic import atomic_write
 
-RESULT_MAP = re.compile(r"(map|half[12]|mask|class_[0-9]+(_?[a-z]+_?[12]?)?)\.mrc")
+RESULT_MAP = re.compile(r"(map|half[12]|mask|class_[0-9]+(_?[a-z]+_?[12]?)?)(_unfil)?\.mrc")
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, AttributeError)
 # What folders without a record hold, in the order in which it was written.
 _UNRECORDED = (

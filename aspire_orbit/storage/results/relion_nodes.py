@@ -18,7 +18,7 @@ _TYPES = {
         "TomoOptimisationSet.star.relion",
     ),
     r"(map|class_\d+)\.mrc": ("6", "DensityMap.mrc", "DensityMap.mrc"),
-    r"half1\.mrc": ("10", "DensityMap.mrc.halfmap", "DensityMap.mrc.halfmap"),
+    r"half1_unfil\.mrc": ("10", "DensityMap.mrc.halfmap", "DensityMap.mrc.halfmap"),
     r"mask\.mrc": ("7", "Mask3D.mrc", "Mask3D.mrc"),
 }
 

@@ -134,6 +134,7 @@ def test_whole_tomogram_is_refused_from_its_header(tmp_path):
 @pytest.mark.parametrize("boxes", [["1.mrc", "2.mrc"], ["a/1.mrc", "b/1.mrc"]])
 def test_results_beside_the_boxes_are_no_particles(tmp_path, boxes):
     results = ["map", "half1", "half2", "mask", "class_1", "class_2", "class_2_half1"]
+    results += ["half1_unfil", "class_2_half2_unfil"]
     write_boxes(tmp_path, boxes + [f"{name}.mrc" for name in results], 2)
     before = open_particles(tmp_path)
     for name in ("summary.json", "particles.star", "rejected.star"):
