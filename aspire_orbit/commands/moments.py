@@ -18,17 +18,18 @@ def _parse_shard(_context: click.Context, _option: click.Parameter, text: str) -
 
 
 @click.command()
-@click.argument("particles", metavar="INPUT", type=options.PATH)
+@click.argument("particles", metavar="INPUT...", nargs=-1, required=True, type=options.PATH)
 @options.output("FILE.npz", "The moments file.")
 @click.option(
     "--shard", default="1/1", metavar="I/N", callback=_parse_shard, help="Read only part I of N."
 )
 @click.option("--bispectrum", is_flag=True, help="Also keep what --method bispectrum needs.")
 @options.pass_options
-def moments(particles: Path, output: Path, **settings: Any) -> None:
+def moments(particles: tuple[Path, ...], output: Path, **settings: Any) -> None:
     """Read the particles once and save their moments.
 
     INPUT is a list of boxes, tilt stacks or picks, an optimisation set, a stack or a folder.
+    Several lists of one kind are joined.
     """
     from aspire_orbit.pipeline.inputs import InputOptions, ListChecks, PassOptions
     from aspire_orbit.pipeline.passing import Pass

@@ -10,7 +10,7 @@ from aspire_orbit.commands import options
 
 
 @click.command()
-@click.argument("particles", metavar="INPUT", type=options.PATH)
+@click.argument("particles", metavar="INPUT...", nargs=-1, required=True, type=options.PATH)
 @options.output("DIR", "The folder for the results.")
 @click.option(
     "--method",
@@ -48,11 +48,12 @@ from aspire_orbit.commands import options
 @click.option("--verbose", is_flag=True, help="Print what each start and iteration reached.")
 @options.seed
 @options.pass_options
-def reconstruct(particles: Path, output: Path, **settings: Any) -> None:
+def reconstruct(particles: tuple[Path, ...], output: Path, **settings: Any) -> None:
     """Make a map, half maps, poses and a report, with no reference.
 
     INPUT is a list of boxes, tilt stacks, picks or single images, an optimisation set, an MRC
     stack, a folder of boxes or a moments file.
+    Several lists of one kind are joined.
     An interrupted run resumes when the same command is given again.
     """
     if settings["classes"] == 1 and len(settings["reference"]) < 2:

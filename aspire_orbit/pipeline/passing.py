@@ -25,7 +25,7 @@ class Pass:
     bispectrum: bool
 
     def save(
-        self, particles: Path, output: Path, overwrite: bool, workers: Workers
+        self, particles: Sequence[Path], output: Path, overwrite: bool, workers: Workers
     ) -> tuple[int, list[str]]:
         """Gives the number of particles added up, and warnings."""
         check_moments_name(output)

@@ -29,6 +29,7 @@ from aspire_orbit.pipeline.log import printed_log
 from aspire_orbit.pipeline.publishing import run_into
 from aspire_orbit.pipeline.result import Reconstruction
 from aspire_orbit.source.base import VolumeSource
+from aspire_orbit.storage.joining.inputs import listed_inputs
 from aspire_orbit.workers import connected
 from aspire_orbit.workflow.arguments import check_options
 from aspire_orbit.workflow.options import Options, PoseMode, symmetry_names
@@ -77,6 +78,7 @@ def reconstruct(
 
     :param particles: What the command takes as INPUT, a source, moments, a table that `starfile`
         read, or boxes as a `Volume` or an array. Moments alone cannot be refined.
+        A list of paths is joined into one input.
     :param method: "fit", "marching", "bispectrum", or a subclass of `Reconstructor`.
     :param reference: A path, a `Volume` or an array, or a list of those.
     :param keep_all: Whether picks that score as junk stay in the map and in the list.
@@ -88,6 +90,8 @@ def reconstruct(
     :param verbose: Whether to print the log of the `aspire_orbit` logger on standard error.
     """
     check_options(**locals())
+    inputs = listed_inputs(particles)
+    particles = inputs[0] if len(inputs) == 1 else inputs
     check_type("moments", moments, str | PathLike | SecondMomentSource | None, "moments or a path")
     if not any(hasattr(particles, each) for each in ("n", "items", "asnumpy", "__len__")):
         check_type("particles", particles, PathLike, "a path, a source, moments, a table or boxes")
@@ -132,7 +136,7 @@ def reconstruct(
         checks,
         diagnosis,
     )
-    paths = [each for each in (particles, moments, *given) if isinstance(each, str | PathLike)]
+    paths = [each for each in (*inputs, moments, *given) if isinstance(each, str | PathLike)]
     with (
         printed_log(verbose),
         connected(client, threads, progress and not verbose) as workers,

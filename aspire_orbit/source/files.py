@@ -15,6 +15,7 @@ from aspire_orbit.source.arguments import check_flags, check_numbers, check_path
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.defocus_hand import DefocusHand
 from aspire_orbit.source.tilts import TiltSpectra, summed_boxes, summed_transfer
+from aspire_orbit.storage.joining.inputs import listed_inputs
 from aspire_orbit.storage.picks.pick_list import PickList
 from aspire_orbit.storage.picks.slips import Slip
 from aspire_orbit.storage.tilts.image_list import ImageList
@@ -34,7 +35,7 @@ class SubtomogramSource(VolumeSource):
     Its `volumes` are 3-D boxes whatever the input is. Picks are cut from their tomograms, with the
     protein bright. Tilts are summed, each weighted by its CTF.
 
-    :param path: Also a table that `starfile` read.
+    :param path: Also a table that `starfile` read, or a list of paths, which are joined.
     :param pixel_size: In Å; it overrides what the files say.
     :param data_folder: Where relative paths in a STAR file start, if the usual places fail.
     :param skip_bad: Leave out missing, truncated and NaN boxes instead of stopping.
@@ -54,7 +55,9 @@ class SubtomogramSource(VolumeSource):
         box: int | None = None,
         object: str | None = None,
     ) -> None:
-        if not hasattr(path, "columns"):  # A table, known without importing pandas.
+        if len(inputs := listed_inputs(path)) == 1:
+            (path,) = inputs
+        if len(inputs) == 1 and not hasattr(path, "columns"):  # A table, known without pandas.
             check_type("path", path, (str, PathLike, dict), "a path or a table that starfile read")
         for name, value in (("data_folder", data_folder), ("tomograms", tomograms)):
             if value is not None:

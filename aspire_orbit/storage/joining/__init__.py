@@ -1,0 +1,1 @@
+"""Several lists of one kind as one input."""
