@@ -140,14 +140,13 @@ def _write(
     result.distribution.save(staging / "distribution.npz")
     measurement, written = moments.core.measurement, None
     if isinstance(source, SubtomogramSource) and (poses := result.found_poses()):
+        particles, is_inverted = result.list_to_write(source)
         warnings = storage.write_results(
-            source.particles, staging, poses, result.rejected, folder, result.rejected_poses()
+            particles, staging, poses, result.rejected, folder, result.rejected_poses()
         )
-        is_inverted = bool(measurement and measurement.intensity.spread < 0) != (
-            source.contrast < 0
-        )
-        written = WrittenList.of(source.particles, is_inverted)
-        summary = summary.with_warnings([*warnings, _DARK_FILES] if written.is_dark else warnings)
+        written = WrittenList.of(particles, is_inverted, poses.indices)
+        warnings += [_DARK_FILES] * (is_inverted and written.is_dark)
+        summary = summary.with_warnings(warnings)
     result = replace(result, summary=summary.as_dict())
     report = ReportData(
         result.summary,

@@ -18,6 +18,7 @@ from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.source.images import AspireImages
 from aspire_orbit.storage.results.posed_rows import pose_columns
+from aspire_orbit.storage.tilts.tilt_list import TiltList
 from aspire_orbit.workflow.refiner import PoseRefiner
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ class Reconstruction:
         if self.refiner is None or (poses := self.found_poses()) is None:
             return None
         if isinstance(source := self.refiner.src, SubtomogramSource):
-            return storage.results_table(source.particles, poses)
+            return storage.results_table(self.list_to_write(source)[0], poses)
         return _pose_table(source, poses)
 
     @cached_property
@@ -106,6 +107,18 @@ class Reconstruction:
             f"box {self.maps.shape[-1]}",
         ]
         return f"<Reconstruction: {', '.join(facts)}>"
+
+    def list_to_write(self, source: SubtomogramSource) -> tuple[storage.ParticleList, bool]:
+        """The source's list, and whether its contrast is the opposite of the map's.
+
+        A list of images or tilts takes on the map's contrast. Boxes have no column for it.
+        """
+        measurement = self.moments.core.measurement
+        is_negated = bool(measurement and measurement.intensity.spread < 0)
+        is_inverted = is_negated != (source.contrast < 0)
+        if is_inverted and isinstance(source.particles, TiltList):
+            return source.particles.inverted(), False
+        return source.particles, is_inverted
 
     def found_poses(self) -> storage.FoundPoses | None:
         """Of the particles that were kept."""

@@ -14,6 +14,7 @@ from aspire_orbit.storage.tilts.tilt_list import TiltList
 from aspire_orbit.storage.tomograms.table import TomogramTable
 
 _SAME_PLACE = 0.1  # Voxels.
+_ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -37,32 +38,41 @@ class WrittenList:
     premultiplied: bool = False
     phase_flipped: bool = False
     is_dark: bool = False
-    """Whether the files have the opposite contrast to the map."""
+    """Whether RELION reads the files with the opposite contrast to the map."""
     extraction: Extraction | None = None
     m_obstacle: str | None = None
     """Why M cannot take the list."""
     coordinate_pixel: float | None = None
     """In Å, where M must be told."""
+    is_mixed: bool = False
+    """Whether `phase_flipped` or `is_dark` holds for some particles only. Each is true of most."""
 
     @classmethod
-    def of(cls, particles: ParticleList, is_inverted: bool) -> "WrittenList":
-        """`is_inverted` says whether the map's contrast is the opposite of the files'."""
+    def of(
+        cls, particles: ParticleList, is_inverted: bool, kept: np.ndarray | slice = _ALL
+    ) -> "WrittenList":
+        """`is_inverted` says whether the map's contrast is the opposite of the list's."""
         star = particles.whole_source().star
         rows = star.rows() if star else None
         kind = "series" if isinstance(particles, SeriesList) else particles.kind
         picks = particles if isinstance(particles, PickList) else None
         unit = _coordinate_pixel(picks, rows) if picks and rows else None
+        flipped, dark = 0.0, float(is_inverted and picks is None)  # Picks are extracted anew.
+        if isinstance(particles, TiltList) and np.arange(particles.n)[kept].size:
+            flipped = float(particles.flags()[0][kept].mean())
+            dark = float(np.mean(particles.inverted_for_relion()[kept] != is_inverted))
         return cls(
             kind,
             particles.size,
             particles.pixel_size,
             _ctf(particles),
             particles.premultiplied,
-            isinstance(particles, TiltList) and bool(particles.flags()[0].mean() > 0.5),
-            is_inverted and picks is None,  # Picks are extracted anew, bright.
+            flipped > 0.5,
+            dark > 0.5,
             _extraction(picks, rows, unit) if picks and rows else None,
             _m_obstacle(kind, rows, particles.facts.tomogram_names, unit),
             unit,
+            0 < flipped < 1 or 0 < dark < 1,
         )
 
 

@@ -38,8 +38,10 @@ def test_relion_makes_our_map_from_our_list(images, tmp_path):
     command = "relion_reconstruct --i out/particles.star --o relion.mrc --ctf"
     subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
     theirs = storage.read_map(tmp_path / "relion.mrc")[0]
-    # RELION's CTF has the other sign, so to it ASPIRE's protein is dark.
-    assert np.corrcoef(-theirs.ravel(), result.maps[0, 0].ravel())[0, 1] > 0.95
+    # RELION's CTF has the other sign, so to it ASPIRE's protein is dark, unless it is told.
+    assert (result.particles.rlnCtfScalefactor == -1).all()
+    assert not any("Invert" in warning for warning in result.summary["warnings"])
+    assert np.corrcoef(theirs.ravel(), result.maps[0, 0].ravel())[0, 1] > 0.95
 
 
 def test_noise_gives_a_warning():

@@ -53,6 +53,15 @@ class TiltList(ParticleList):
         new = self._with_changes(changes)
         return replace(new, corrections=made.hexdigest(), premultiplied=bool(new.flags()[1].any()))
 
+    def inverted(self) -> Self:
+        """A new list with the opposite contrast, which it tells RELION of where it can."""
+        return self.corrected([(np.arange(self.n), Correction(inverts=True))])
+
+    def inverted_for_relion(self) -> np.ndarray:
+        """(n,) whether RELION reads each particle with the opposite contrast to this list's."""
+        marked = self._row_columns()[labels.INVERTED]
+        return np.isin(np.arange(self.n), self.table_rows(self.rows)[1][marked])
+
     def identity(self) -> str:
         listed = super().identity()
         return digest([listed, self.corrections]) if self.corrections else listed
@@ -81,9 +90,7 @@ class TiltList(ParticleList):
                 "RELION takes --ctf_phase_flipped for all or for none. Extract them alike before "
                 "you go on there."
             )
-        marked = self._row_columns()[labels.INVERTED]
-        owners = self.table_rows(self.rows)[1]
-        if count := len(np.intersect1d(owners[marked], indices)):
+        if count := int(self.inverted_for_relion()[indices].sum()):
             found.append(
                 f"{count:,} particles have inverted contrast, which RELION cannot be told if they "
                 "are premultiplied, have no CTF or are only a part of a tilt series. They have a 1 "
