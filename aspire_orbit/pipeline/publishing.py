@@ -22,6 +22,7 @@ from aspire_orbit.report.page import ReportData, write_report
 from aspire_orbit.report.written_list import WrittenList
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.files import SubtomogramSource
+from aspire_orbit.storage.copick.writing import CopickWriter
 from aspire_orbit.storage.results.writable import refuse_unwritable_paths
 from aspire_orbit.storage.tilts.optimisation_set import OptimisationSetWriter
 from aspire_orbit.workers import Workers
@@ -41,7 +42,7 @@ NAMES = (
     "summary.json",
 )
 """Those of every refined run. `summary.json` is last, so a folder that holds it is whole."""
-_FORMAT_NAMES = (*OptimisationSetWriter.names,)
+_FORMAT_NAMES = (*OptimisationSetWriter.names, *CopickWriter.names)
 """Those that only some kinds of input get."""
 _CHECKPOINTS = ".checkpoint"
 _DARK_FILES = (
@@ -68,7 +69,7 @@ def run_into(
         if results.finish_interrupted(token):
             result = _read(folder)
         else:
-            storage.refuse_existing([folder / name for name in _written_names(job)], overwrite)
+            results.refuse_existing(_written_names(job), overwrite)
             result, summary = job.run(workers, checkpoints)
             results.begin()
             try:

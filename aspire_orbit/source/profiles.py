@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from aspire_orbit.storage.files.streams import FAULTS
-from aspire_orbit.storage.tomograms.mapped import TomogramFiles
+from aspire_orbit.storage.tomograms.files import TomogramFiles
 
 _CORE_ANGSTROM, _CORE_VOXELS = 25.0, 1.5  # The radius of the innermost ball is the larger one.
 _GROWTH = 1.25  # From one shell's radius to the next.

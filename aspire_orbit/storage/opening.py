@@ -6,7 +6,9 @@ from typing import Any
 
 from aspire_orbit.errors import InputError
 from aspire_orbit.storage.boxes.opening import open_boxes
+from aspire_orbit.storage.copick.reading import read_copick
 from aspire_orbit.storage.files.streams import PathLike, faults_named, uncompressed_name
+from aspire_orbit.storage.imod.reading import read_imod
 from aspire_orbit.storage.lists.checking import Options
 from aspire_orbit.storage.lists.file_checks import FileChecks
 from aspire_orbit.storage.lists.kinds import has_images, kind_of
@@ -52,7 +54,8 @@ def open_particles(
     options = Options(
         path if is_path else "table", pixel_size, data_folder, skip_bad, tomograms, box, object
     )
-    particles = _open(os.fspath(path) if is_path else path, options)
+    of_object = _open_object(os.fspath(path), options) if is_path else None
+    particles = of_object or _open(os.fspath(path) if is_path else path, options)
     particles.check_complete()
     with faults_named(particles.name):
         add_neighbours(particles)
@@ -64,7 +67,18 @@ def open_particles(
             particles.warnings.append(
                 f"{option} is ignored: {particles.name} is a list of {particles.kind}, not picks."
             )
+    if object is not None and of_object is None:
+        particles.warnings.append(
+            f"--object is ignored: {particles.name} is no copick project and no IMOD model."
+        )
     return particles
+
+
+def _open_object(path: str, options: Options) -> ParticleList | None:
+    """The picks of a copick project or of IMOD models. None for any other input."""
+    with faults_named(path):
+        picks = read_copick(path, options) or read_imod(path, options)
+        return open_picks(picks, options) if picks else None
 
 
 def _open(given: Any, options: Options) -> ParticleList:

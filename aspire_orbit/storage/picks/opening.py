@@ -18,7 +18,7 @@ from aspire_orbit.storage.picks.places import Places, coordinate_columns, read_p
 from aspire_orbit.storage.picks.slips import Slip
 from aspire_orbit.storage.star import labels
 from aspire_orbit.storage.star.poses import POSE_LABELS, read_poses
-from aspire_orbit.storage.tomograms.choosing import Chooser, Tomogram
+from aspire_orbit.storage.tomograms.choosing import Chooser, Finder, Tomogram
 from aspire_orbit.storage.tomograms.finding import list_stem
 
 DEFAULT_BOX = 48  # Voxels, until the particle's extent is measured.
@@ -32,12 +32,14 @@ def open_picks(picks: Picks, options: Options, slip: Slip | None = None) -> Pick
     rows.load([*labels.COORDINATES, *labels.CENTRED, *POSE_LABELS])
     label = next((it for it in (labels.TOMOGRAM, labels.MICROGRAPH) if it in rows.table), None)
     of_row, names = numbered(rows.texts(label) if label else [list_stem(star)] * len(rows))
-    chooser = Chooser(star, names, options.tomograms, options.data_folder)
+    chooser = picks.finder or Chooser(star, names, options.tomograms, options.data_folder)
     opened, faults = _open_tomograms(chooser, names, of_row, is_nameless=label is None)
     checking.refuse_faults(faults, len(rows), options.skip_bad)
     usable = list(opened.values())
+    star.warnings += [f"{one.files.paths[0]} {it}." for one in usable for it in one.files.doubts]
     given = options.pixel_size
-    if given is None and options.tomograms is None and labels.VOXEL_SIZE in rows:
+    is_ours = picks.finder is None and labels.VOXEL_SIZE in rows
+    if given is None and options.tomograms is None and is_ours:
         given = float(rows.positive(labels.VOXEL_SIZE)[0])
     voxel = voxel_size(usable, rows, given, star.warnings)
 
@@ -96,7 +98,9 @@ def open_picks(picks: Picks, options: Options, slip: Slip | None = None) -> Pick
             of_row, names, positions, rotations, origins + roundings, normals, volume_ids
         ),
         names_digest=digest([*names, content.hexdigest()]),
-        source=Source(star, read, columns, poses.turns, origin_pixels=places.pixels),
+        source=Source(
+            star, read, columns, poses.turns, origin_pixels=places.pixels, writer=picks.writer
+        ),
         warnings=star.warnings,
         tomograms=np.array([one.files for one in tomograms], object)[of_row],
         centres=centres,
@@ -120,7 +124,7 @@ def _turned(
 
 
 def _open_tomograms(
-    chooser: Chooser, names: list[str], of_row: np.ndarray, is_nameless: bool
+    chooser: Finder, names: list[str], of_row: np.ndarray, is_nameless: bool
 ) -> tuple[dict[int, Tomogram], dict[int, Fault]]:
     """The usable tomograms by their number, and the rows of the others."""
     opened: dict[int, Tomogram] = {}

@@ -2,22 +2,24 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
 
 from aspire_orbit.storage.files.streams import FileFault, uncompressed_name
+from aspire_orbit.storage.lists.list_writer import ListWriter
 from aspire_orbit.storage.lists.star_input import M_X, STOPGAP_X, StarInput
 from aspire_orbit.storage.picks.text_table import TextTable, axis_columns, read_table
 from aspire_orbit.storage.star import labels
 from aspire_orbit.storage.star.table import table_of
 from aspire_orbit.storage.star.text_rows import number, read_lines
+from aspire_orbit.storage.tomograms.choosing import Finder
 
 _TEXT_SUFFIXES = (".txt", ".coords", ".xyz", ".csv", ".tsv", ".pos", ".dat")
 _STAR_SYNTAX = re.compile(r"_[a-z][\w-]*(\s+[^\s,;]+)?\s*$|loop_(\s|$)", re.IGNORECASE)
-_SCORE = "rlnAutopickFigureOfMerit"
+SCORE = "rlnAutopickFigureOfMerit"
 _M_SOURCE = "wrpSourceName"
 # From 1: tag; shifts; tdrot, tilt, narot; score; tomogram; class; coordinates.
 _DYNAMO_COLUMNS = (1, 4, 5, 6, 7, 8, 9, 10, 20, 22, 24, 25, 26)
@@ -32,6 +34,8 @@ class Picks:
     # Set for a converted list, whose coordinates are voxels from 0: the number of each particle.
     tags: list[str] | None = None
     left_out: dict[int, str] = field(default_factory=dict)
+    finder: Finder | None = None  # if the reader had to look at the tomograms
+    writer: ListWriter | None = None
 
 
 def from_star(star: StarInput) -> Picks:
@@ -94,12 +98,12 @@ def _from_stopgap(star: StarInput) -> Picks:
     tomograms = _whole(rows.numbers("tomo_num"))
     tags = _whole(rows.numbers("subtomo_num") if "subtomo_num" in rows else range(1, len(rows) + 1))
     more: dict[str, Iterable[object]] = {}
-    for label, theirs in ((_SCORE, "score"), (labels.CLASS, "class")):
+    for label, theirs in ((SCORE, "score"), (labels.CLASS, "class")):
         if theirs in rows:
             more[label] = rows.texts(theirs)
     if "halfset" in rows:
         more[labels.SUBSET] = [{"A": 1, "B": 2}.get(t.upper(), 0) for t in rows.texts("halfset")]
-    picks = _converted(star, tomograms, tags, places - 1, [90 - phi, the, -90 - psi], more)
+    picks = converted(star, tomograms, tags, places - 1, [90 - phi, the, -90 - psi], more)
     firsts: dict[tuple[str, str], int] = {}
     for row, key in enumerate(zip(tomograms, tags, strict=True)):
         if firsts.setdefault(key, row) != row:
@@ -125,10 +129,10 @@ def _from_dynamo(path: str) -> Picks:
         parsed.append([number(found[column - 1], line) for column in _DYNAMO_COLUMNS])
     table = np.array(parsed)
     tdrot, tilt, narot, scores, tomograms, classes = table[:, 4:10].T
-    more: dict[str, Iterable[object]] = {_SCORE: scores, labels.CLASS: _whole(classes)}
+    more: dict[str, Iterable[object]] = {SCORE: scores, labels.CLASS: _whole(classes)}
     # Dynamo counts voxels from 1, and puts the middle of the first at 0.5.
     places, angles = table[:, 10:] + table[:, 1:4] - 0.5, [narot - 90, tilt, tdrot + 90]
-    return _converted(
+    return converted(
         _input(path, text), _whole(tomograms), _whole(table[:, 0]), places, angles, more
     )
 
@@ -154,7 +158,7 @@ def _from_text(path: str) -> Picks:
         line = text.rows[tomograms.index("")][0]
         raise FileFault(f"names no tomogram in line {line}. Write its name in every row")
     tags = _whole(range(1, len(places) + 1))
-    return _converted(
+    return converted(
         _input(path, text), tomograms if any(tomograms) else None, tags, np.array(places), [], {}
     )
 
@@ -164,19 +168,19 @@ def _input(path: str, text: TextTable) -> StarInput:
     return StarInput(path, [], empty, text.counted, files=files, warnings=text.warnings)
 
 
-def _converted(
+def converted(
     star: StarInput,
     tomograms: list[str] | None,
     tags: list[str],
     places: np.ndarray,
     angles: list[np.ndarray],
-    more: dict[str, Iterable[object]],
+    more: Mapping[str, Iterable[object]],
 ) -> Picks:
     """Picks in RELION's columns, from `(n, 3)` places in voxels and Euler angles in degrees."""
     columns: dict[str, Iterable[object]] = {labels.TOMOGRAM: tomograms} if tomograms else {}
     columns.update(zip(labels.COORDINATES, places.round(6).T, strict=True))
     columns.update(zip(labels.ANGLES, np.round(angles, 6), strict=False))
-    star.particles, star.optics = table_of("particles", columns | more), None
+    star.particles, star.optics = table_of("particles", {**columns, **more}), None
     star.tables = [star.particles]
     return Picks(star, tags)
 

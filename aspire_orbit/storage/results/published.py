@@ -26,7 +26,7 @@ class Published:
         self._path = folder / ".published.json"
 
     def holds(self, name: str) -> bool:
-        """Whether the file `name` is as a run of ours left it."""
+        """Whether the file or folder `name` is as a run of ours left it."""
         hashes = self._read().get(name, [])
         return bool(hashes) and _hash(self._folder / name) in hashes
 
@@ -67,8 +67,12 @@ class Published:
 
 
 def _hash(path: Path) -> str:
-    """Empty for anything but a readable plain file."""
+    """Empty for anything but a readable plain file, or a folder of nothing else."""
     try:
+        if path.is_dir() and not path.is_symlink():
+            inside = {each.name: _hash(each) for each in sorted(path.iterdir())}
+            digest = hashlib.sha256(json.dumps(inside).encode()).hexdigest()
+            return digest if all(inside.values()) else ""
         if path.is_symlink() or not path.is_file():
             return ""
         with open(path, "rb") as file:

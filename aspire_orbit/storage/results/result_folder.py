@@ -3,13 +3,14 @@
 import json
 import os
 import shutil
+import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from aspire_orbit.errors import InputError
-from aspire_orbit.storage.files.atomic import atomic_write
+from aspire_orbit.storage.files.atomic import atomic_write, refuse_existing
 from aspire_orbit.storage.files.streams import PathLike
 from aspire_orbit.storage.results.published import Published
 
@@ -18,7 +19,7 @@ class ResultFolder:
     """Results are written to `staging`, then moved to `folder` by renames alone.
 
     The last of `names` is absent while files move, so its presence vouches for the rest.
-    `names` may include files that only some runs write.
+    `names` may include files that only some runs write, and folders, which move as one.
     """
 
     def __init__(self, folder: PathLike, names: Sequence[str]) -> None:
@@ -27,6 +28,24 @@ class ResultFolder:
         self.staging = self.folder / ".staging"
         self._marker = self.folder / ".staged.json"
         self._published = Published(self.folder)
+
+    def refuse_existing(self, names: Sequence[str], overwrite: bool) -> None:
+        """Raise `InputError` if publishing `names` would replace something that must stay.
+
+        A folder is replaced only if it is as a run of ours left it.
+        """
+        for name in names:
+            if not (self.folder / name).is_dir():
+                refuse_existing([self.folder / name], overwrite)
+            elif not self._published.holds(name):
+                raise InputError(
+                    f"{self.folder / name} is a folder that no run left so, and it is never "
+                    "replaced. Move it, or choose another output."
+                )
+            elif not overwrite:
+                raise InputError(
+                    f"{self.folder / name} exists. Choose another output, or pass --overwrite."
+                )
 
     def begin(self) -> None:
         """Make `staging`, empty."""
@@ -94,9 +113,19 @@ class ResultFolder:
         for name in reversed(self.names):
             is_stale = name not in staged and self._published.holds(name)
             if is_stale or (name == self.names[-1] and name in waiting):
-                (self.folder / name).unlink(missing_ok=True)
+                self._remove(name)
         for name in waiting:
+            if (self.staging / name).is_dir():  # A rename cannot replace a folder.
+                self._remove(name)
             os.replace(self.staging / name, self.folder / name)
+
+    def _remove(self, name: str) -> None:
+        """A folder of ours goes by one rename, so that it is never seen half removed."""
+        path = self.folder / name
+        if path.is_dir() and self._published.holds(name):
+            os.replace(path, Path(tempfile.mkdtemp(dir=self.staging), name))
+        else:
+            path.unlink(missing_ok=True)
 
 
 def _is_held_elsewhere(file: BinaryIO, path: Path) -> bool:

@@ -2,8 +2,10 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from glob import escape, glob
+from typing import Protocol
 
 import numpy as np
 
@@ -14,10 +16,12 @@ from aspire_orbit.storage.lists.star_input import StarInput
 from aspire_orbit.storage.results.published import RESULT_MAP
 from aspire_orbit.storage.star import labels
 from aspire_orbit.storage.star.text_rows import read_lines
+from aspire_orbit.storage.tomograms.files import TomogramFiles
 from aspire_orbit.storage.tomograms.finding import files_in, find_table, list_stem
-from aspire_orbit.storage.tomograms.mapped import TomogramFiles, open_tomogram
 from aspire_orbit.storage.tomograms.naming import NameIndex, stem
-from aspire_orbit.storage.tomograms.table import locate_stated
+from aspire_orbit.storage.tomograms.ome_zarr import is_zarr
+from aspire_orbit.storage.tomograms.opening import open_tomogram
+from aspire_orbit.storage.tomograms.table import TomogramTable, locate_stated
 
 _SUFFIXES = (".mrc", ".rec", ".em", ".map")
 _TIFF = (".tif", ".tiff")  # found only to be refused as what they are
@@ -37,6 +41,17 @@ class Tomogram:
     extent: np.ndarray  # (3,) x, y, z in Å
 
 
+class Finder(Protocol):
+    """Knows where the tomograms of a list are."""
+
+    @property
+    def table(self) -> TomogramTable | None:
+        """The `tomograms.star` that lists them."""
+
+    def open(self, name: str, row: int, is_nameless: bool) -> Tomogram:
+        """The tomogram `name`, first used in `row`. Raises an `InputError` that names it."""
+
+
 @dataclass
 class _Offer:
     """The tomograms of one source, by name."""
@@ -50,15 +65,12 @@ class _Offer:
     def __post_init__(self) -> None:
         self.index = NameIndex(self.names)
 
-    def has(self, name: str) -> bool:
-        try:
-            return self.index.find(name) is not None
-        except FileFault:
-            return True
-
 
 class Chooser:
-    """Finds the tomograms `names` of a list. One source serves them all."""
+    """Finds the tomograms `names` of a list. One source serves them all.
+
+    The folders `near` are searched after the usual ones.
+    """
 
     def __init__(
         self,
@@ -66,7 +78,9 @@ class Chooser:
         names: list[str],
         given: PathLike | None,
         data_folder: PathLike | None,
+        near: Sequence[str] = (),
     ) -> None:
+        self._near = [os.path.abspath(folder) for folder in near]
         self._star, self._names, self._data_folder = star, names, data_folder
         self._given = None if given is None else os.path.abspath(given)
         self.table = table = find_table(star, given, data_folder)
@@ -76,7 +90,7 @@ class Chooser:
         offers = []
         for offer in (offer for offer in self._offers() if offer.names):
             offers.append(offer)
-            if offer.is_given or any(map(offer.has, names)):
+            if offer.is_given or any(map(offer.index.has, names)):
                 offers = [offer]
                 break
         if not offers:
@@ -119,11 +133,12 @@ class Chooser:
         offer = self._offer
         if not (is_nameless or offer.where == self._given == offer.paths[0][0]):
             return None
-        if not (is_nameless and offer.is_given):
-            self._star.warnings.append(
-                f"The picks of {name} are cut from {offer.paths[0][0]}, which has another name. "
-                "If that is wrong, give --tomograms."
-            )
+        warning = (
+            f"The picks of {name} are cut from {offer.paths[0][0]}, which has another name. "
+            "If that is wrong, give --tomograms."
+        )
+        if not (is_nameless and offer.is_given) and warning not in self._star.warnings:
+            self._star.warnings.append(warning)
         return 0
 
     def _offers(self) -> Iterator[_Offer]:
@@ -134,12 +149,12 @@ class Chooser:
             found = {n: p for n, p in zip(table.names, self._table_files, strict=True) if p}
             is_given = bool(given and uncompressed_name(given).endswith(".star"))
             of_table = [_Offer(table.path, list(found), list(found.values()), is_given)]
-        if given and os.path.isdir(given):
+        if given and os.path.isdir(given) and not is_zarr(given):
             inside = [offer for offer in of_table if os.path.dirname(offer.where) == given]
             yield from [_folder(given), *inside, _folder(os.path.join(given, "tomograms"))]
             yield from self._tiffs([given, os.path.join(given, "tomograms")])
             return
-        if given and uncompressed_name(given).endswith(_SUFFIXES + _TIFF):
+        if given and (is_zarr(given) or uncompressed_name(given).endswith(_SUFFIXES + _TIFF)):
             yield _Offer(given, [given], [(given,)], True)
             return
         if given and not uncompressed_name(given).endswith(".star"):
@@ -159,6 +174,7 @@ class Chooser:
             for base in filter(None, bases)
             for usual in _USUAL_FOLDERS
         ]
+        folders += self._near
         yield from map(_folder, folders)
         yield from self._tiffs(folders)
 
@@ -168,7 +184,7 @@ class Chooser:
             paths = files_in(folder, *_TIFF)
             names = [os.path.splitext(os.path.basename(path))[0] for path in paths]
             offer = _Offer(folder, names, [(path,) for path in paths])
-            if any(map(offer.has, self._names)):
+            if any(map(offer.index.has, self._names)):
                 yield offer
 
     def _own_columns(self) -> _Offer:
@@ -221,6 +237,9 @@ def _folder(folder: str) -> _Offer:
     paths = [
         p for p in files_in(folder, *_SUFFIXES) if not RESULT_MAP.fullmatch(os.path.basename(p))
     ]
+    # Where both are there, the MRC file is the faster to read.
+    stores, stems = glob(os.path.join(escape(folder), "*.zarr")), set(map(stem, paths))
+    paths += sorted(path for path in stores if stem(path) not in stems)
     return _Offer(folder, [os.path.basename(path) for path in paths], [(path,) for path in paths])
 
 

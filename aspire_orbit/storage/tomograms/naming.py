@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 from aspire_orbit.storage.files.streams import FileFault
 
-_SUFFIXES = re.compile(r"(\.(mrcs?|rec|em|map|st|tomostar|gz|bz2))+$", re.IGNORECASE)
+_SUFFIXES = re.compile(r"(\.(mrcs?|rec|em|map|st|tomostar|zarr|mod|gz|bz2))+$", re.IGNORECASE)
 # What RELION, Warp, IMOD, AreTomo and pickers add to the name of a tilt series.
 _ADDITIONS = re.compile(
     r"^rec_|(\.mrc)?(_[0-9.]+apx|_bin[0-9]+|_rec|_vol|_particles|_picks|_coords)+$", re.IGNORECASE
@@ -39,6 +39,13 @@ class NameIndex:
             for place, name in enumerate(names):
                 places[key(name)].append(place)
             self._ways.append((key, places))
+
+    def has(self, name: str) -> bool:
+        """Whether any name matches."""
+        try:
+            return self.find(name) is not None
+        except FileFault:
+            return True
 
     def find(self, name: str) -> int | None:
         """The place of the one name that matches. Several raise a `FileFault`."""

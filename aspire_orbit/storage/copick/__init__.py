@@ -1,0 +1,1 @@
+"""Local copick projects as picks, and posed picks for copick."""

@@ -1,0 +1,1 @@
+"""IMOD models as picks."""
