@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 from typing import Any
 
 from aspire_orbit.errors import InputError
@@ -9,13 +10,15 @@ from aspire_orbit.storage.boxes.opening import open_boxes
 from aspire_orbit.storage.copick.reading import read_copick
 from aspire_orbit.storage.files.streams import PathLike, faults_named, uncompressed_name
 from aspire_orbit.storage.imod.reading import read_imod
+from aspire_orbit.storage.joining.inputs import listed_inputs
+from aspire_orbit.storage.joining.opening import open_joined
 from aspire_orbit.storage.lists.checking import Options
 from aspire_orbit.storage.lists.file_checks import FileChecks
 from aspire_orbit.storage.lists.kinds import has_images, kind_of
 from aspire_orbit.storage.lists.neighbours import add_neighbours
 from aspire_orbit.storage.lists.particle_list import ParticleList
 from aspire_orbit.storage.lists.plain_listing import VOLUME_SUFFIXES, list_folder, list_stack
-from aspire_orbit.storage.lists.star_input import read_input
+from aspire_orbit.storage.lists.star_input import StarInput, read_input
 from aspire_orbit.storage.lists.star_listing import list_star
 from aspire_orbit.storage.picks.opening import open_picks
 from aspire_orbit.storage.picks.other_formats import from_star, read_plain_picks
@@ -42,6 +45,7 @@ def open_particles(
     `data_folder` is where the list's paths start. `tomograms` is a `tomograms.star`, a Dynamo map
     file, a tomogram or a folder of them. Picks are cut at `box` voxels, 48 by default.
     `object` chooses among those of a copick project or of IMOD models.
+    A list of paths is joined into one.
     Particles with a missing or unusable file raise `InputError`, or with `skip_bad` are left out.
     """
     if pixel_size is not None and not 0 < pixel_size < math.inf:
@@ -50,24 +54,29 @@ def open_particles(
         raise InputError(f"--data-folder {os.fspath(data_folder)} is not a folder. Check the path.")
     if tomograms is not None and not os.path.exists(tomograms):
         raise InputError(f"--tomograms {os.fspath(tomograms)} does not exist. Check the path.")
-    is_path = isinstance(path, str | os.PathLike)
-    options = Options(
-        path if is_path else "table", pixel_size, data_folder, skip_bad, tomograms, box, object
-    )
+    options = Options("table", pixel_size, data_folder, skip_bad, tomograms, box, object)
+    lists = [_open_checked(each, options) for each in listed_inputs(path)]
+    return open_joined(lists, options, _open_star) if len(lists) > 1 else lists[0]
+
+
+def _open_checked(path: Any, options: Options) -> ParticleList:
+    """One list, with warnings on the options that it has no use for."""
+    if is_path := isinstance(path, str | os.PathLike):
+        options = replace(options, path=path)
     of_object = _open_object(os.fspath(path), options) if is_path else None
     particles = of_object or _open(os.fspath(path) if is_path else path, options)
     particles.check_complete()
     with faults_named(particles.name):
         add_neighbours(particles)
     for option, is_idle in (
-        ("--box", box not in (None, particles.size)),
-        ("--tomograms", tomograms is not None and particles.kind in ("boxes", "images")),
+        ("--box", options.box not in (None, particles.size)),
+        ("--tomograms", options.tomograms is not None and particles.kind in ("boxes", "images")),
     ):
         if is_idle:
             particles.warnings.append(
                 f"{option} is ignored: {particles.name} is a list of {particles.kind}, not picks."
             )
-    if object is not None and of_object is None:
+    if options.object is not None and of_object is None:
         particles.warnings.append(
             f"--object is ignored: {particles.name} is no copick project and no IMOD model."
         )
@@ -95,6 +104,10 @@ def _open(given: Any, options: Options) -> ParticleList:
             if picks := read_plain_picks(given):
                 return open_picks(picks, options)
     star = read_input(given, options.data_folder)
+    return _open_star(star, options)
+
+
+def _open_star(star: StarInput, options: Options) -> ParticleList:
     with faults_named(star.name):
         if not has_images(star):
             return open_picks(from_star(star), options)

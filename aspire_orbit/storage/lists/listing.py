@@ -9,7 +9,9 @@ import numpy as np
 
 from aspire_orbit.storage.lists.facts import equal_ids, numbered
 from aspire_orbit.storage.lists.list_writer import ListWriter
+from aspire_orbit.storage.lists.row_names import row_of
 from aspire_orbit.storage.lists.star_input import StarInput
+from aspire_orbit.storage.tomograms.table import TomogramTable
 
 WHOLE_FILE = -1
 _IN_STACK = re.compile(r"([0-9]{1,18})@(.*)")
@@ -110,6 +112,9 @@ class Source:
     optics: dict[str, float] | None = None  # what the optics table must say; None leaves it
     origin_pixels: np.ndarray | None = None  # (rows,) Å a pixel of `rlnOriginX`; None is the box's
     writer: ListWriter | None = None
+    tomograms: TomogramTable | None = None  # of picks and tilt stacks
+    centred: np.ndarray | None = None  # (rows, 3) their coordinates, in Å from the centre
+    parts: Sequence[tuple[str, int]] = ()  # if joined, each list's `names_digest` and rows
 
 
 def digest(texts: Sequence[str]) -> str:
@@ -123,7 +128,7 @@ def digest(texts: Sequence[str]) -> str:
 
 def name_row(path: str, slot: int, row: int, list_name: str) -> str:
     """How messages name a particle's file."""
-    return f"{stack_name(path, slot)} (row {row + 1} of {list_name})"
+    return f"{stack_name(path, slot)} ({row_of(row, list_name)})"
 
 
 def stack_name(path: str, slot: int) -> str:

@@ -14,6 +14,7 @@ from aspire_orbit.storage.star.frames import tables_from_frames
 from aspire_orbit.storage.star.parser import read_star
 from aspire_orbit.storage.star.rows import Rows
 from aspire_orbit.storage.star.table import Table, first_value
+from aspire_orbit.storage.tomograms.table import TomogramTable
 
 _TABLE_NAME = "the table"
 STOPGAP_X, M_X = "orig_x", "wrpCoordinateX1"
@@ -32,6 +33,7 @@ class StarInput:
     files: list[str] = field(default_factory=list)  # the list, and the set that led to it
     set_values: dict[str, str] = field(default_factory=dict)  # the set's other files, located
     warnings: list[str] = field(default_factory=list)
+    tomograms: TomogramTable | None = None  # of joined lists, which is in no file
 
     def rows(self) -> Rows:
         """The particles' columns, joined with their optics."""

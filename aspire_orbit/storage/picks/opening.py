@@ -110,6 +110,8 @@ def open_picks(picks: Picks, options: Options, slip: Slip | None = None) -> Pick
         has_given_box=options.box is not None,
         reopen=partial(open_picks, picks, options),
     )
+    source, centred = particles.whole_source(), places.voxels - places.middles
+    source.tomograms, source.centred = chooser.table, centred * places.scales[:, None]
     particles = checking.leaving_out(particles, faults, reasons)
     return particles if options.box is None else particles.with_box(options.box)
 

@@ -12,6 +12,7 @@ from aspire_orbit.storage.files.streams import FAULTS, explain
 from aspire_orbit.storage.lists.facts import numbered
 from aspire_orbit.storage.lists.neighbours import add_neighbours
 from aspire_orbit.storage.lists.particle_list import SKIP_BAD, ParticleList, check_out
+from aspire_orbit.storage.lists.row_names import row_of
 from aspire_orbit.storage.picks.slips import Slip
 from aspire_orbit.storage.results.found_poses import FoundPoses
 from aspire_orbit.storage.star import labels
@@ -69,7 +70,7 @@ class PickList(ParticleList):
     def describe(self, index: int) -> str:
         x, y, z = self.centres[index]
         path, row = self.tomograms[index].paths[0], self.rows[index]
-        return f"{path} at ({x}, {y}, {z}) (row {row + 1} of {self.name})"
+        return f"{path} at ({x}, {y}, {z}) ({row_of(row, self.name)})"
 
     def state(self) -> Iterator[bytes]:
         texts = {files: ascii((files.paths, files.stamps)) for files in set(self.tomograms)}

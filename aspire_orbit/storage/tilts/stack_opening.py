@@ -97,6 +97,7 @@ def open_stacks(listing: Listing, rows: Rows, checks: FileChecks, options: Optio
     )
     source = particles.whole_source()
     source.turns, source.writer = poses.turns, OptimisationSetWriter()
+    source.tomograms, source.centred = table, picks
     source.files += [*filter(None, table.paths(labels.SERIES_FILE)), *star.set_values.values()]
     if star.optics is None and source.optics is not None:
         source.optics |= zip(labels.MICROSCOPE, reader.microscopes[places.max()], strict=True)

@@ -19,6 +19,8 @@ def find_table(
 
     An optimisation set that leads to it is added to `star.files`.
     """
+    if star.tomograms:
+        return star.tomograms
     path = None
     if given is not None and os.path.isdir(given):
         path = _by_name(os.fspath(given), "")

@@ -21,12 +21,18 @@ _PATH_LABELS = (labels.SERIES_FILE, labels.WHOLE_TOMOGRAM, *labels.HALF_TOMOGRAM
 class TomogramTable:
     """A list of tomograms. Its faults are `InputError`s that name it."""
 
-    def __init__(self, path: str, data_folder: PathLike | None, warnings: list[str]) -> None:
+    def __init__(
+        self,
+        path: str,
+        data_folder: PathLike | None,
+        warnings: list[str],
+        tables: list[Table] | None = None,
+    ) -> None:
         self.path = os.path.abspath(path)
         self._data_folder, self._warnings = data_folder, warnings
         self._located: dict[str, list[str | None]] = {}
         with faults_named(path):
-            self.tables = read_star(path)
+            self.tables = tables or read_star(path)
             named = [table for table in self.tables if labels.TOMOGRAM in table and table.rows]
             table = next(
                 (t for t in named if t.block.lower() == "global"), named[0] if named else None
