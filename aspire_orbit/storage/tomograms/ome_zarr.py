@@ -3,7 +3,6 @@
 import math
 import os
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import product
 from typing import Any
 
@@ -53,7 +52,7 @@ class ZarrTomogram(TomogramFiles):
 
     def _chunk(self, index: tuple[int, ...]) -> np.ndarray:
         def read() -> np.ndarray:
-            array, corner = _opened(self.level, self.stamps), np.multiply(index, self.chunks)
+            array, corner = _open_array(self.level), np.multiply(index, self.chunks)
             if array.shape[-3:] != self.shape:
                 raise FileFault(RESIZED)
             with parsed_as(f"{_KIND} in chunk {'/'.join(map(str, index))}"):
@@ -79,20 +78,19 @@ def open_zarr(path: str) -> ZarrTomogram:
         level = os.path.join(path, image["datasets"][0]["path"])
         pixel_size = _pixel_size(image)
         files = [
-            os.stat(os.path.join(folder, name))
+            (name, os.stat(os.path.join(folder, name)))
             for folder, _, inside in os.walk(level, followlinks=True)
             for name in inside
-            if not name.startswith(".")
         ]
-    if not files:
+    if not (count := sum(not name.startswith(".") for name, _ in files)):
         raise FileFault("holds no chunks at its finest level. Copy or download it again")
-    stamps = ((sum(each.st_size for each in files), max(each.st_mtime_ns for each in files)),)
+    stamps = ((sum(each.st_size for _, each in files), max(each.st_mtime_ns for _, each in files)),)
     array = _open_array(level)
     doubt = (
-        f"has only {len(files):,} of its {array.nchunks:,} chunks, and the rest is read as blank. "
+        f"has only {count:,} of its {array.nchunks:,} chunks, and the rest is read as blank. "
         "Unless it is blank there, copy it again"
     )
-    doubts = (doubt,) * (len(files) < array.nchunks)
+    doubts = (doubt,) * (count < array.nchunks)
     return ZarrTomogram(
         (path,), stamps, array.shape[-3:], pixel_size, doubts, level=level, chunks=array.chunks[-3:]
     )
@@ -142,11 +140,6 @@ def _open_array(level: str) -> Any:
                 "with chunks of 256 voxels a side"
             )
     return array
-
-
-@lru_cache(maxsize=16)
-def _opened(level: str, stamps: tuple[tuple[int, int], ...]) -> Any:
-    return _open_array(level)
 
 
 def _between(low: np.ndarray, high: np.ndarray) -> tuple[slice, ...]:
