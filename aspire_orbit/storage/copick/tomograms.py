@@ -5,6 +5,7 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -81,8 +82,11 @@ class RunTomograms:
             files = open_tomogram((self.paths[name],))
         # The folder's name is rounded, but it is all that copick goes by.
         stated, spacing = files.pixel_size, self._version.spacing
-        voxel = stated if stated and abs(stated - spacing) < 1e-3 else spacing
-        return Tomogram(name, files, math.nan, voxel, np.full(3, np.nan))
+        if not stated or abs(stated - spacing) > 1e-3:
+            doubt = f"states voxels of {stated} Å, but they are taken as its folder's {spacing:g} Å"
+            is_at_odds = stated is not None and not agree(stated, spacing)
+            files = replace(files, pixel_size=spacing, doubts=files.doubts + (doubt,) * is_at_odds)
+        return Tomogram(name, files, math.nan, math.nan, np.full(3, np.nan))
 
 
 def is_example(path: PathLike) -> bool:

@@ -153,6 +153,13 @@ def test_spacings_and_types(project):
     assert project.open().pixel_size == 20
 
 
+def test_the_folder_overrules_the_scale(project):
+    write_zarr(project.add_tomogram("TS_1", 10, "wbp"), VOXELS, 1)
+    particles = project.open()
+    assert particles.pixel_size == 10
+    assert ["its folder's 10 Å" in each for each in particles.warnings] == [True]
+
+
 def test_tomograms_from_elsewhere(project, tmp_path):
     mrcfile.write(tmp_path / "TS_1.mrc", VOXELS, voxel_size=8)
     particles = project.open(tomograms=tmp_path)
