@@ -84,12 +84,8 @@ class Moments:
         sums, n, rows = self.record.sums, self.n, ImageRows(self.basis)
         if n == 0:
             raise InputError("a half set has no usable images: give more particles")
-        assert self.measurement
         first, second = sums.first[self.halves].sum(0), sums.second[self.halves].sum(0)
-        spectrum = first[rows.noise] / n
-        if self.record.noise_variance is not None or len(self.measurement.noise.envelope):
-            spectrum = self.measurement.noise.spectrum
-        noise = radial_function(spectrum, np.linalg.norm(rows.waves, axis=1))
+        noise = self._image_noise_power()
         # Where every CTF is zero the moments are too.
         weights, pairs = first[rows.weights], second[np.ix_(rows.weights, rows.weights)]
         products = second[rows.values, rows.values] - np.diag(weights * noise)
@@ -101,9 +97,26 @@ class Moments:
             weights / (n * np.maximum(noise, _LEAST_NOISE)),
         )
 
+    def image_noise(self) -> np.ndarray:
+        """`(2, 2 P)` by half set, Σ c² times the noise power: the noise's part of Σ (c y)²."""
+        if self.record.image_noise is not None:
+            return self.record.image_noise
+        return self.record.sums.first[:, ImageRows(self.basis).weights] * self._image_noise_power()
+
     def of_images(self, ell_max: int | None = None) -> ImageEstimates:
         """As `estimates`, for single images."""
         return ImageEstimates.of(self.at_waves(), self.basis, ell_max or self.basis.ell_max)
+
+    def _image_noise_power(self) -> np.ndarray:
+        """`(2 P,)` at each wave. That of pooled lists is their mean, weighted by c²."""
+        assert self.measurement
+        rows, first = ImageRows(self.basis), self.record.sums.first[self.halves].sum(0)
+        if self.record.image_noise is not None:
+            return self.record.image_noise[self.halves].sum(0) / (first[rows.weights] + 1e-30)
+        spectrum = first[rows.noise] / self.n
+        if self.record.noise_variance is not None or len(self.measurement.noise.envelope):
+            spectrum = self.measurement.noise.spectrum
+        return radial_function(spectrum, np.linalg.norm(rows.waves, axis=1))
 
     def _transfer_and_noise(self) -> tuple[np.ndarray | None, np.ndarray]:
         if self.record.noise_covariance is not None:
@@ -112,7 +125,7 @@ class Moments:
             return None, self.record.estimated_noise_variance() * np.eye(self.basis.count)
         with _building:
             if not self._matrices:
-                self._matrices.append(measurement_matrices(self.basis, self.measurement))
+                self._matrices.append(measurement_matrices(self.basis, self.record.pooled()))
         return self._matrices[0]
 
     def _noise_tolerance(self) -> float:

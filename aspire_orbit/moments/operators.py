@@ -1,9 +1,13 @@
 """The measurement as matrices in the basis."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from aspire_orbit.basis.fourier_bessel import FourierBessel
 from aspire_orbit.observation.measurement import Measurement
+from aspire_orbit.observation.pooling import PooledList, shares
 
 
 def solvent_coefficients(basis: FourierBessel, measurement: Measurement) -> np.ndarray:
@@ -14,12 +18,19 @@ def solvent_coefficients(basis: FourierBessel, measurement: Measurement) -> np.n
 
 
 def measurement_matrices(
-    basis: FourierBessel, measurement: Measurement
+    basis: FourierBessel, lists: Sequence[PooledList]
 ) -> tuple[np.ndarray | None, np.ndarray]:
-    """The transfer matrix, or None for the identity, and the noise's covariance."""
-    octants, spectrum = basis.octants, measurement.noise.spectrum
-    is_plain = measurement.transfer is None and not len(measurement.noise.envelope)
-    if is_plain and np.ptp(spectrum) == 0:
-        return None, spectrum[0] * octants.inverse_gram()
-    transfer, noise = octants.measured(*measurement.mean_filters(octants.size))
+    """The mean transfer matrix, or None for the identity, and the noise's mean covariance."""
+    octants, measurements = basis.octants, [one.measurement for one in lists]
+    is_plain = all(one.transfer is None and not len(one.noise.envelope) for one in measurements)
+    transfer: Any = 0
+    noise: Any = 0
+    for one, of_noise, of_signal in zip(
+        measurements, *np.array(shares(lists)).tolist(), strict=True
+    ):
+        if is_plain and np.ptp(one.noise.spectrum) == 0:
+            noise += of_noise * one.noise.spectrum[0] * octants.inverse_gram()
+        else:
+            its_transfer, its_noise = octants.measured(*one.mean_filters(octants.size))
+            transfer, noise = transfer + of_signal * its_transfer, noise + of_noise * its_noise
     return None if is_plain else transfer, noise

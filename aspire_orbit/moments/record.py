@@ -1,8 +1,7 @@
-"""The moments file, and merging the files of shards."""
+"""The moments file."""
 
-import copy
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,11 +14,14 @@ from aspire_orbit.errors import InputError
 from aspire_orbit.moments.image_rows import ImageRows
 from aspire_orbit.moments.sums import Sums
 from aspire_orbit.observation.measurement import Measurement
+from aspire_orbit.observation.pooling import PooledList, pooled_measurement
 
 _KIND = "aspire-orbit moments"
 _BOX_VERSION, _IMAGE_VERSION = 1, 2  # Earlier releases can still read the moments of boxes.
 _GIVEN_VERSION = 3  # With a noise covariance or no half sets, which they would misread.
+_POOLED_VERSION = 4  # Of several lists, each with its own measurement.
 _PREFIX = "measurement_"
+_OF_LISTS = ("identity", "total_rows", "count", "scale")
 _MOST_HARMONICS = 32**2  # A damaged file must not make us build a huge basis.
 
 
@@ -47,6 +49,17 @@ class Record:
     """False for moments that were given, not added up. Their sums are all in half set 0."""
     is_exact: bool = False
     """Population moments. Their count is nominal, so that weights and priors stay finite."""
+    lists: tuple[PooledList, ...] = ()
+    """Those that were pooled, if any. `measurement` then follows from theirs."""
+    image_noise: np.ndarray | None = None
+    """Of pooled single images: see `Moments.image_noise`."""
+
+    def pooled(self) -> tuple[PooledList, ...]:
+        """`lists`, or the one list that these are the moments of."""
+        assert self.measurement
+        count = int(self.sums.counts.sum())
+        own = PooledList(self.identity, self.total_rows, count, 1.0, self.measurement)
+        return self.lists or (own,)
 
     def estimated_noise_variance(self) -> float:
         """As measured or given, or else the variance of band 0, which no rotation moves."""
@@ -94,7 +107,7 @@ class Record:
 
 
 def save_record(path: str | PathLike[str], record: Record, overwrite: bool) -> None:
-    """Writes a moments file: version 1 for boxes, 2 for single images, 3 for what was given."""
+    """Writes a moments file, in the earliest version that can hold it."""
     storage.refuse_existing([Path(path)], overwrite)
     basis = record.basis
     arrays: dict[str, Any] = record.sums.to_arrays() | {
@@ -107,7 +120,7 @@ def save_record(path: str | PathLike[str], record: Record, overwrite: bool) -> N
         "ranges": record.ranges,
         "total_rows": record.total_rows,
     }
-    if record.measurement:
+    if record.measurement and not record.lists:
         arrays |= {_PREFIX + k: v for k, v in record.measurement.to_arrays().items()}
     if record.is_of_images:
         arrays["waves"] = ImageRows(basis).waves
@@ -117,12 +130,17 @@ def save_record(path: str | PathLike[str], record: Record, overwrite: bool) -> N
     if not record.has_half_sets:
         version = _GIVEN_VERSION
         arrays |= {"has_half_sets": False, "is_exact": record.is_exact}
+    if record.lists:
+        version = _POOLED_VERSION
+        arrays |= _pooled_arrays(record.lists)
+    if record.image_noise is not None:
+        arrays["image_noise"] = record.image_noise
     storage.save_arrays(path, _KIND, version, arrays)
 
 
 def load_record(path: str | PathLike[str]) -> Record:
     """Reads a moments file of any version, and refuses one whose parts do not fit together."""
-    arrays = storage.load_arrays(path, _KIND, _GIVEN_VERSION)
+    arrays = storage.load_arrays(path, _KIND, _POOLED_VERSION)
     try:
         size, ell_max, shells = arrays["basis"].tolist()
         sums, is_of_images = Sums.from_arrays(arrays), "waves" in arrays
@@ -143,12 +161,18 @@ def load_record(path: str | PathLike[str]) -> Record:
             covariance.shape != (width, width) or not np.isfinite(covariance).all()
         ):
             raise ValueError("its noise covariance does not fit its basis")
-        measured = {k.removeprefix(_PREFIX): v for k, v in arrays.items() if k.startswith(_PREFIX)}
+        measurement, lists, image_noise = None, _pooled_lists(arrays), None
+        if lists:
+            measurement = pooled_measurement(lists)
+        elif (measured := _under(_PREFIX, arrays)) or is_of_images:
+            measurement = Measurement.from_arrays(measured)
+        if lists and is_of_images:
+            image_noise = arrays["image_noise"].reshape(2, len(arrays["waves"]))
         noise, pixel = (float(arrays[name]) for name in ("noise_variance", "pixel_size"))
         return Record(
             basis,
             sums,
-            Measurement.from_arrays(measured) if measured or is_of_images else None,
+            measurement,
             None if np.isnan(noise) else noise,
             None if np.isnan(pixel) else pixel,
             str(arrays["identity"]),
@@ -158,62 +182,37 @@ def load_record(path: str | PathLike[str]) -> Record:
             covariance,
             bool(arrays.get("has_half_sets", True)),
             bool(arrays.get("is_exact", False)),
+            lists,
+            image_noise,
         )
     except (ValueError, TypeError, KeyError, IndexError) as error:
         raise InputError(f"{path}: the moments file is damaged ({error}). Make it again.") from None
 
 
-def merge_records(named: Iterable[tuple[str, Record]]) -> Record:
-    """Adds up shards one at a time, so that memory does not grow with their number."""
-    total: Record | None = None
-    covered: list[tuple[int, int, str]] = []
-    for name, record in named:
-        if not record.has_half_sets:
-            raise InputError(
-                f"{name} holds exact or given moments, and only shards of one particle list can "
-                "be merged. Average the arrays, and give them to from_moments."
-            )
-        if total is None:
-            total = replace(record, sums=copy.deepcopy(record.sums))
-        elif difference := _difference(total, record):
-            raise InputError(
-                f"{name} and {covered[0][2]} differ in {difference}. "
-                "Make all shards with one command, changing only --shard."
-            )
-        else:
-            total.sums.add(record.sums)
-        for start, stop in record.ranges.tolist():
-            for other_start, other_stop, other in covered:
-                if max(start, other_start) < min(stop, other_stop):
-                    raise InputError(
-                        f"{name} and {other} overlap: both hold row {max(start, other_start) + 1}. "
-                        "Give each shard once, all cut with the same N."
-                    )
-            covered.append((start, stop, name))
-    if total is None:
-        raise InputError("there are no shards to merge")
-    total.ranges = np.array(sorted(span[:2] for span in covered))
-    total.sums.skipped.sort()
-    return total
+def _pooled_arrays(lists: Sequence[PooledList]) -> dict[str, Any]:
+    arrays: dict[str, Any] = {
+        f"list_{name}": [getattr(one, name) for one in lists] for name in _OF_LISTS
+    }
+    for at, one in enumerate(lists):
+        arrays |= {f"list_{at}_{k}": v for k, v in one.measurement.to_arrays().items()}
+    return arrays
 
 
-def _difference(a: Record, b: Record) -> str:
-    """What keeps two shards from being merged, in words. Empty if nothing does."""
-    if a.is_of_images != b.is_of_images:
-        return "their kind of particle (images or boxes)"
-    if a.basis.signature != b.basis.signature:
-        return "their basis (box, --ell-max, --shells or --diameter)"
-    if a.sums.third.shape != b.sums.third.shape:
-        return "--bispectrum"
-    if not (a.identity and b.identity):
-        return ""  # One is a whole data set, so they overlap.
-    if (a.identity, a.total_rows, a.pixel_size) != (b.identity, b.total_rows, b.pixel_size):
-        return "their particle list or pixel size"
-    ours, theirs = (r.measurement.to_arrays() if r.measurement else {} for r in (a, b))
-    same = a.noise_variance == b.noise_variance and ours.keys() == theirs.keys()
-    # Other processors round differently, and an eigenvector's sign is free.
-    for name in ours.keys() - {"transfer_origin", "wedge"} if same else ():
-        same &= np.shape(ours[name]) == np.shape(theirs[name]) and np.allclose(
-            ours[name], theirs[name], rtol=1e-3, atol=1e-5
+def _pooled_lists(arrays: Mapping[str, np.ndarray]) -> tuple[PooledList, ...]:
+    """The inverse of `_pooled_arrays`."""
+    if "list_identity" not in arrays:
+        return ()
+    columns = zip(*(arrays[f"list_{name}"].tolist() for name in _OF_LISTS), strict=True)
+    lists = tuple(
+        PooledList(
+            identity, rows, count, scale, Measurement.from_arrays(_under(f"list_{at}_", arrays))
         )
-    return "" if same else "their boxes, noise, contrast or wedge"
+        for at, (identity, rows, count, scale) in enumerate(columns)
+    )
+    if not all(one.count > 0 and 0 < one.scale < np.inf for one in lists):
+        raise ValueError("its lists have no particles or no scale")
+    return lists
+
+
+def _under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}

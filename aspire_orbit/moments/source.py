@@ -23,7 +23,8 @@ from aspire_orbit.moments.accumulate import accumulate
 from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.moments.given import coefficient_record, exact_record, given_record
 from aspire_orbit.moments.image_rows import ImageRows
-from aspire_orbit.moments.record import Record, load_record, merge_records, save_record
+from aspire_orbit.moments.merging import merge_records
+from aspire_orbit.moments.record import Record, load_record, save_record
 from aspire_orbit.observation.image_noise import survey_images
 from aspire_orbit.observation.survey import survey
 from aspire_orbit.source.base import VolumeSource
@@ -197,7 +198,10 @@ class SecondMomentSource:
 
     @classmethod
     def merge(cls, parts: Iterable[SecondMomentSource | str | PathLike[str]]) -> Self:
-        """The moments of shards, or of their files, together. Missing shards give a warning."""
+        """The moments of shards, or of their files, together. Missing shards give a warning.
+
+        Those of different lists on one basis are pooled, each with its own noise and wedge.
+        """
         description = "a list of SecondMomentSources or of paths"
         check_type("parts", parts, Iterable, description)
         if isinstance(parts, str):

@@ -60,6 +60,8 @@ class Measurement:
     """A tilt range that was given, and that the boxes contradict."""
     has_padding: bool = False
     """Whether parts of some particles hold no data."""
+    wedges: tuple[tuple[float, Wedge | None], ...] = ()
+    """Of pooled lists, with their shares. A box with no CTF volume gets their mean."""
 
     def transfer_of(self, source: VolumeSource, position: int) -> np.ndarray:
         """A particle's CTF volume or wedge at full size. While it is shared, it is one object."""
@@ -155,9 +157,10 @@ class Measurement:
     @cached_property
     def _shared_transfer(self) -> np.ndarray:
         size = self.crop.size
-        if self.wedge is None:
-            return np.ones((size, size, size // 2 + 1), np.float32)
-        return self.wedge.transfer(size)
+        mean = np.zeros((size, size, size // 2 + 1), np.float32)
+        for share, wedge in self.wedges or [(1.0, self.wedge)]:
+            mean += share * (1 if wedge is None else wedge.transfer(size))
+        return mean
 
     @cached_property
     def _shell_profiles(self) -> tuple[np.ndarray, np.ndarray]:

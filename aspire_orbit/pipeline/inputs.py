@@ -13,10 +13,12 @@ from aspire_orbit.diagnosis.run import diagnose, diagnose_posed
 from aspire_orbit.errors import InputError
 from aspire_orbit.moments.record import Record
 from aspire_orbit.moments.source import SecondMomentSource, check_basis_limits
+from aspire_orbit.observation.pooling import are_read_alike
 from aspire_orbit.source.arrays import ArrayVolumeSource
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.source.images import AspireImages, is_image_source
+from aspire_orbit.storage.joining.identities import is_joined_from
 from aspire_orbit.storage.lists.correction import Correction
 from aspire_orbit.workers import Workers, single_threaded_blas
 from aspire_orbit.workflow.result import Poses
@@ -174,5 +176,23 @@ def check_same_boxes(source: VolumeSource, record: Record, name: str) -> None:
     if record.is_of_images and not source.is_single_images:
         raise InputError(f"{name}: these moments are of single images, not of {source.name}")
     is_same = (record.basis.size, record.total_rows) == (source.L, source.total_rows)
-    if not is_same or record.identity not in ("", source.identity()):
+    if record.lists:
+        _check_same_lists(source, record, name, is_same)
+    elif not is_same or record.identity not in ("", source.identity()):
         raise InputError(f"{name}: these moments are not of {source.name}. Make them again.")
+
+
+def _check_same_lists(source: VolumeSource, record: Record, name: str, has_its_size: bool) -> None:
+    lists = [(one.identity, one.total_rows) for one in record.lists]
+    particles = source.particles if isinstance(source, SubtomogramSource) else None
+    if not (has_its_size and particles and is_joined_from(particles, lists)):
+        box = f", with --box {record.basis.size}" if source.kind == "picks" else ""
+        raise InputError(
+            f"{name}: these moments are of {len(lists)} lists, and not of {source.name}. Give the "
+            f"lists that they were made from as INPUT{box}."
+        )
+    if not are_read_alike(record.lists):
+        raise InputError(
+            f"{name}: the lists of these moments differ in --invert or in the use of CTF volumes, "
+            "so they cannot be refined together. Reconstruct from the moments alone."
+        )
