@@ -79,12 +79,17 @@ def _dimensions(rows: Rows) -> int | None:
     return 2 if (found == 2).any() else 3 if (found == 3).any() else None
 
 
+def warp_b_label(rows: Rows) -> str:
+    """The column with a particle series' B factors in Warp's sign, also in a list of ours."""
+    return labels.WARP_B_FACTOR if labels.WARP_B_FACTOR in rows.table else B_FACTOR
+
+
 def _is_series(rows: Rows) -> bool:
     """RELION's lists have these columns too, but with other group names and B factors."""
     if not all(label in rows.table for label in (SERIES_GROUP, B_FACTOR, SCALE)):
         return False
     groups = rows.texts(SERIES_GROUP)
-    weights = rows.vectors([B_FACTOR, SCALE])
+    weights = rows.vectors([warp_b_label(rows), SCALE])
     weights[:, 1] = abs(weights[:, 1])  # The scale's sign is the contrast.
     are_dose_weights = (weights[:, 0] <= 0).all() and np.ptp(weights, axis=0).any()
     if not are_dose_weights or all(map(_SERIES_NAME.fullmatch, set(groups))):

@@ -1,7 +1,7 @@
 """Which files RELION cannot read, though they are read here."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -13,6 +13,7 @@ _SAVE = (
     'In Python, SubtomogramSource(path).save("boxes/particles.star") writes one float32 MRC file a '
     "box. Run again on that list to get poses that RELION can use."
 )
+_UNPACK = "Rewrite them as plain .mrcs files, and name those in the list, before you go on there."
 _FLOAT16 = "RELION before version 4 cannot read float16 files"
 _SAMPLE_SIZE = 16  # Files that are opened. Those of one list are nearly always alike.
 _MISREAD_IN_A_PATH = re.compile(r"[#%]|:(?!/)|  ")
@@ -20,15 +21,18 @@ _MISREAD_IN_A_PATH = re.compile(r"[#%]|:(?!/)|  ")
 
 def relion_warnings(*name_columns: Sequence[str], premultiplied: bool) -> list[str]:
     """One warning for each obstacle among some volumes spread over each column."""
-    examples: dict[str, str] = {}
-    for names in name_columns:
-        for name in names[:: max(1, len(names) // _SAMPLE_SIZE)]:
-            if obstacle := _obstacle(name):
-                examples.setdefault(obstacle, name)
+    examples = _examples(name_columns, _obstacle)
     if premultiplied:
         # These come from RELION 4 or later, and earlier ones would square their weights again.
         examples.pop(_FLOAT16, None)
     return [f"{obstacle}, such as {name}. {_SAVE}" for obstacle, name in examples.items()]
+
+
+def stack_warnings(paths: Sequence[str]) -> list[str]:
+    """One warning for each obstacle among the files of some images or tilts."""
+    examples = _examples([paths], _file_obstacle)
+    examples.pop(_FLOAT16, None)  # It is RELION's own default for these since version 4.
+    return [f"{obstacle}, such as {name}. {_UNPACK}" for obstacle, name in examples.items()]
 
 
 def path_warnings(names: Iterable[str]) -> list[str]:
@@ -52,10 +56,26 @@ def odd_box_warnings(size: int, are_picks: bool) -> list[str]:
     ]
 
 
+def _examples(
+    name_columns: Iterable[Sequence[str]], obstacle_of: Callable[[str], str | None]
+) -> dict[str, str]:
+    """By obstacle, the first name with it among some that are spread over each column."""
+    examples: dict[str, str] = {}
+    for names in name_columns:
+        for name in names[:: max(1, len(names) // _SAMPLE_SIZE)]:
+            if obstacle := obstacle_of(name):
+                examples.setdefault(obstacle, name)
+    return examples
+
+
 def _obstacle(name: str) -> str | None:
-    """Why RELION cannot read this file, if it cannot."""
+    """Why RELION cannot read this box, if it cannot."""
     if name.partition("@")[0].isdigit():
         return "RELION cannot read boxes from a volume stack"
+    return _file_obstacle(name)
+
+
+def _file_obstacle(name: str) -> str | None:
     if is_em(name):
         return "RELION cannot read EM files"
     try:

@@ -11,6 +11,7 @@ from aspire_orbit.storage.lists.facts import numbered
 from aspire_orbit.storage.lists.star_input import StarInput
 from aspire_orbit.storage.results.found_poses import checked_halves
 from aspire_orbit.storage.star import labels
+from aspire_orbit.storage.star.rows import Rows
 from aspire_orbit.storage.star.table import Table
 from aspire_orbit.storage.star.values import GROUP, PREMULTIPLIED, numbers
 from aspire_orbit.storage.star.writer import (
@@ -26,6 +27,10 @@ Columns = dict[str, Column]
 
 # RELION demands these, though it uses none of them with 3-D CTF volumes.
 _MICROSCOPE = dict(zip(labels.MICROSCOPE, ("300", "2.7", "0.1"), strict=True))
+# RELION moves these to the optics table, and turns pixels into Å, only in a list that has none.
+_OF_GROUPS = (*labels.MICROSCOPE, "rlnBeamTiltX", "rlnBeamTiltY")
+_PIXEL_SIZE = "rlnImagePixelSize"
+_IN_PIXELS = ("rlnHelicalTrackLength", *(f"{label}Prior" for label in labels.PIXEL_ORIGINS))
 
 
 def write_particle_list(
@@ -44,7 +49,7 @@ def write_particle_list(
         columns[labels.CTF] = [os.fspath(name) for name in ctf_names]
     if halves is not None:
         columns[labels.SUBSET] = checked_halves(halves, len(image_names)) + 1
-    facts = {"rlnImagePixelSize": pixel_size, "rlnImageSize": size, labels.DIMENSIONS: 3}
+    facts = {_PIXEL_SIZE: pixel_size, "rlnImageSize": size, labels.DIMENSIONS: 3}
     if premultiplied:
         facts[PREMULTIPLIED] = 1
     write_star(path, relion_tables(None, np.arange(len(image_names)), columns, facts))
@@ -71,6 +76,10 @@ def relion_tables(
             columns[labels.MICROGRAPH] = ["tomogram"] * len(groups)
         optics_columns = _optics_columns(star, known, groups, rows, facts)
         optics_tables = [with_columns("optics", optics, None, optics_columns)]
+        if particles and not optics and _PIXEL_SIZE in optics_columns:
+            pixel_of = dict(zip(known, map(float, optics_columns[_PIXEL_SIZE]), strict=True))
+            pixels = np.array([pixel_of[group] for group in groups.tolist()])
+            columns = _in_angstrom(particles, rows, pixels, dropped) | columns
     others = [t for t in star.tables if t is not particles and t is not optics] if star else []
     others = [table for table in others if table.rows or table.block.lower() != "particles"]
     # RELION 5 writes its general block first. Others come last, where they cannot hide ours.
@@ -80,6 +89,17 @@ def relion_tables(
         without_columns(with_columns("particles", particles, rows.tolist(), columns), dropped),
         *(unchanged(table) for table in others if table.block.lower() != "general"),
     ]
+
+
+def _in_angstrom(
+    table: Table, rows: np.ndarray, pixel_sizes: np.ndarray, dropped: Sequence[str]
+) -> Columns:
+    """RELION 3.1's columns for the lengths that `rows` of an older list give in pixels."""
+    old = [label for label in _IN_PIXELS if label not in dropped and f"{label}Angst" not in table]
+    return {
+        f"{label}Angst": np.nan_to_num(values[rows]) * pixel_sizes
+        for label, values in Rows(table).own(old).items()
+    }
 
 
 def _groups(star: StarInput | None, rows: np.ndarray) -> tuple[np.ndarray, list[int]]:
@@ -106,8 +126,8 @@ def _group_numbers(table: Table) -> np.ndarray | None:
 
 
 def _microscope_numbers(table: Table) -> np.ndarray:
-    """A group from 1 for each microscope, in a list that states one in every row."""
-    if not (stated := table.columns(labels.MICROSCOPE)):
+    """A group from 1 for each microscope and beam tilt, in a list that states them in each row."""
+    if not (stated := table.columns(_OF_GROUPS)):
         return np.ones(len(table.rows), int)
     return numbered(map(" ".join, zip(*stated.values(), strict=True)))[0] + 1
 
@@ -128,11 +148,12 @@ def _optics_columns(
     used, firsts = np.unique(groups, return_index=True)
     first_rows = dict(zip(used.tolist(), rows[firsts].tolist(), strict=True))
     microscope = {label: [text] * len(known) for label, text in _MICROSCOPE.items()}
+    of_groups = labels.MICROSCOPE if star and star.optics else _OF_GROUPS
     for place, group in enumerate(known):
         row = first_rows.get(group, 0)
-        in_row = star.particles.columns(labels.MICROSCOPE, range(row, row + 1)) if star else {}
+        in_row = star.particles.columns(of_groups, range(row, row + 1)) if star else {}
         for label, (text,) in in_row.items():
-            microscope[label][place] = text
+            microscope.setdefault(label, [text] * len(known))[place] = text
     columns: Columns = {GROUP: np.array(known)}
     columns["rlnOpticsGroupName"] = [f"opticsGroup{group}" for group in known]
     columns |= microscope | stated

@@ -23,3 +23,4 @@ TOMOGRAM_SIZE = tuple(f"rlnTomoSize{axis}" for axis in "XYZ")
 # Ours. RELION carries unknown labels along, and simple readers see only those with its prefix.
 REASON, SCORE, VOXEL_SIZE = "rlnOrbitReason", "rlnOrbitScore", "rlnOrbitVoxelSize"
 INVERTED = "rlnOrbitInverted"  # where a negative rlnCtfScalefactor cannot say so
+WARP_B_FACTOR = "rlnOrbitWarpBfactor"  # as Warp 1 gave it, where rlnCtfBfactor has RELION's sign

@@ -134,7 +134,7 @@ def open_images(
     if rows is not None:
         poses = read_poses(rows, pixel_size, listing.name, listing.warnings)
         poses.origins[:, 2] = 0
-        optics = image_optics(rows, b_sign=1)
+        optics = image_optics(rows)
     groups = np.ones(total, int) if rows is None else read_groups(rows)
     tomograms, names = tomograms_of(listing, rows)
     particles = ImageList(

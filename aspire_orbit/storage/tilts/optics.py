@@ -124,10 +124,10 @@ def negate_inverted(images: np.ndarray, records: np.ndarray) -> np.ndarray:
     return images
 
 
-def image_optics(rows: Rows, b_sign: float) -> np.ndarray:
-    """(rows,) whole records, for a list with one image a row. `b_sign` is 1 for RELION's B."""
+def image_optics(rows: Rows) -> np.ndarray:
+    """(rows,) whole records, for a list with one image a row."""
     records = read_optics(rows)
-    records["b_factor"] = b_sign * rows.numbers(B_FACTOR, 0)
+    records["b_factor"] = rows.numbers(B_FACTOR, 0)
     uncorrected, records["phase_flipped"] = read_flags(rows)
     records["has_ctf"] &= uncorrected
     records["premultiplied"] = read_premultiplied(rows)

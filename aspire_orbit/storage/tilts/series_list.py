@@ -12,7 +12,7 @@ from aspire_orbit.storage.lists import checking
 from aspire_orbit.storage.lists.checking import Options
 from aspire_orbit.storage.lists.facts import ParticleFacts, numbered, rows_of_each
 from aspire_orbit.storage.lists.file_checks import FileChecks
-from aspire_orbit.storage.lists.kinds import SERIES_GROUP
+from aspire_orbit.storage.lists.kinds import B_FACTOR, SERIES_GROUP, warp_b_label
 from aspire_orbit.storage.lists.listing import Listing, Volumes, name_row
 from aspire_orbit.storage.lists.tilts import Tilts
 from aspire_orbit.storage.results.found_poses import FoundPoses
@@ -140,7 +140,9 @@ def open_series(listing: Listing, rows: Rows, checks: FileChecks, options: Optio
     for shift, member in zip(shifts, members if origins.any() else [], strict=False):
         seen = projections[member, :2].reshape(-1, 3)
         shift[:] = np.linalg.lstsq(seen, origins[member, :2].ravel(), rcond=1e-4)[0]
-    optics, volumes = image_optics(rows, b_sign=-1), checks.volumes()
+    optics, volumes = image_optics(rows), checks.volumes()
+    warp_b = rows.numbers(warp_b_label(rows))
+    optics["b_factor"] = -warp_b
     series = np.array(
         [ParticleSeries(int(m[0]), volumes[m], projections[m], optics[m]) for m in members], object
     )
@@ -149,6 +151,8 @@ def open_series(listing: Listing, rows: Rows, checks: FileChecks, options: Optio
     halves = None if listing.halves is None else listing.halves[firsts]
     fields = checking.shared_fields(listing, options, size, pixel_size, dimensions=2)
     fields.update(rows=np.arange(len(groups)), total_rows=len(groups))
+    # RELION would take Warp's negative B factors for sharpening.
+    fields["source"].columns |= {B_FACTOR: abs(warp_b), labels.WARP_B_FACTOR: warp_b}
     fields["halves"] = halves if halves is not None and np.ptp(halves) else None
     facts = ParticleFacts(
         tomograms, names, None, views[firsts], shifts, None, volume_ids, read_groups(rows)[firsts]

@@ -28,6 +28,7 @@ from aspire_orbit.storage.tilts.optics import (
 from aspire_orbit.storage.tilts.optimisation_set import OptimisationSetWriter
 from aspire_orbit.storage.tilts.reading import image_side
 from aspire_orbit.storage.tilts.stack_list import Frames, StackList
+from aspire_orbit.storage.tilts.visible_frames import marks_for_relion
 from aspire_orbit.storage.tomograms.finding import find_table
 from aspire_orbit.storage.tomograms.table import TomogramTable
 from aspire_orbit.storage.volumes.headers import Header
@@ -98,6 +99,7 @@ def open_stacks(listing: Listing, rows: Rows, checks: FileChecks, options: Optio
     source = particles.whole_source()
     source.turns, source.writer = poses.turns, OptimisationSetWriter()
     source.tomograms, source.centred = table, picks
+    source.columns |= marks_for_relion(rows, particles.stacks)
     source.files += [*filter(None, table.paths(labels.SERIES_FILE)), *star.set_values.values()]
     if star.optics is None and source.optics is not None:
         source.optics |= zip(labels.MICROSCOPE, reader.microscopes[places.max()], strict=True)

@@ -9,8 +9,9 @@ from typing import Self
 import numpy as np
 
 from aspire_orbit.storage.lists.correction import Correction
-from aspire_orbit.storage.lists.listing import Source, digest
+from aspire_orbit.storage.lists.listing import FileColumn, Source, digest
 from aspire_orbit.storage.lists.particle_list import ParticleList
+from aspire_orbit.storage.results.relion_limits import stack_warnings
 from aspire_orbit.storage.star import labels
 from aspire_orbit.storage.star.values import PHASE_FLIPPED, PREMULTIPLIED
 from aspire_orbit.storage.tilts.corrected_tables import corrected_source, ctf_columns
@@ -83,7 +84,8 @@ class TiltList(ParticleList):
         return corrected_source(source, rows, columns, flags)
 
     def obstacles(self, indices: np.ndarray) -> list[str]:
-        found, flipped = [], self.flags()[0][indices]
+        names, flipped = self.whole_source().columns[labels.IMAGE], self.flags()[0][indices]
+        found = stack_warnings(names.paths) if isinstance(names, FileColumn) else []
         if flipped.any() and not flipped.all():
             found.append(
                 f"{flipped.sum():,} of the {len(flipped):,} particles are phase-flipped, but "
