@@ -59,14 +59,15 @@ def _mend_common_slips(
     source: SubtomogramSource, rings: list[ThonRings]
 ) -> tuple[SubtomogramSource, Diagnosis] | None:
     """One slip for the whole list, or else one for each optics group that has one."""
-    pixel_size, groups = source.particles.pixel_size, source.facts.optics_groups
+    pixel_size, groups = source.particles.input_grid().pixel_size, source.facts.optics_groups
     slips = [(np.arange(source.n), common_slip(rings, "all", pixel_size))]
     if slips[0][1] is None and np.ptp(groups):
         for group in np.unique(groups).tolist():
             own = [each for each in rings if each.measured.exposure.optics_group == group]
             if len(own) >= _FEWEST_EXPOSURES:
-                slip = common_slip(own, f"optics group {group}", pixel_size)
-                slips.append((np.flatnonzero(groups == group), slip))
+                rows, stored = np.flatnonzero(groups == group), source.particles.stored
+                pixel_size = stored.of(rows[0]).pixel_size if stored else pixel_size
+                slips.append((rows, common_slip(own, f"optics group {group}", pixel_size)))
     findings = [slip.finding for _, slip in slips if slip]
     changes = [(rows, slip.correction) for rows, slip in slips if slip and slip.correction]
     if not findings:

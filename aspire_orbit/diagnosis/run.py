@@ -21,14 +21,17 @@ def diagnose(
         return check_picks(source, repair=not trust_list)
     if not source.has_tilts:
         return source, Diagnosis()
-    exposures, sample = exposures_of(source), _sample(source)
-    mended, diagnosis = check_defocus(source, exposures, sample)
+    coarse = source.for_thon_rings()
+    exposures, sample = exposures_of(source), _sample(coarse)
+    mended, diagnosis = check_defocus(coarse, exposures, sample)
     if tests_flags and not diagnosis.standing:
-        mended, of_flags = check_ctf_flags(mended, sample if mended is source else _sample(mended))
+        mended, of_flags = check_ctf_flags(mended, sample if mended is coarse else _sample(mended))
         diagnosis += of_flags
     mended, of_contrast = check_contrast(mended, exposures, sample)
     diagnosis += of_contrast
-    return (source, diagnosis.unmended(_TRUSTED)) if trust_list else (mended, diagnosis)
+    if trust_list or mended is coarse:
+        return source, diagnosis.unmended(_TRUSTED)
+    return mended.on_grid(source.particles.grid), diagnosis
 
 
 def diagnose_posed(

@@ -3,6 +3,7 @@
 import copy
 import hashlib
 from collections.abc import Iterator
+from dataclasses import replace
 from numbers import Integral
 from os import PathLike
 from typing import Any, Self
@@ -14,6 +15,7 @@ from aspire_orbit.errors import InputError, check_type
 from aspire_orbit.source.arguments import check_flags, check_numbers, check_path
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.defocus_hand import DefocusHand
+from aspire_orbit.source.extent import Extent
 from aspire_orbit.source.tilts import TiltSpectra, summed_boxes, summed_transfer
 from aspire_orbit.storage.joining.inputs import listed_inputs
 from aspire_orbit.storage.picks.pick_list import PickList
@@ -27,6 +29,10 @@ _HAND_SAMPLE = 80  # Particles on which the defocus hand is tested.
 _WIDEST_ANGSTROM = (640.0, 1600.0)  # Trial boxes: the second is for what fills the first.
 _BOX_OVER_DIAMETER = 1.5  # For boxes cut at picks: room for their errors, and for some solvent.
 _LARGEST_TRIAL = 160  # Voxels.
+LARGEST_AS_STORED = 96
+"""In pixels. Larger boxes are cropped for a run, and for what is measured before it."""
+_EXTENT_SIZE = 64
+_RING_PIXEL, _LARGEST_FOR_RINGS = 3.0, 256  # In Å, and in pixels.
 
 
 class SubtomogramSource(VolumeSource):
@@ -86,7 +92,7 @@ class SubtomogramSource(VolumeSource):
         self.premultiplied = particles.premultiplied and not self.has_tilts
         self.transfer_layout = particles.transfer_layout
         if self.is_tilt_series:
-            self.defocus_hand = DefocusHand.of(self._readable_tilts(), particles.pixel_size)
+            self.defocus_hand = self._test_hand()
         if self.is_picks and box is None:
             self._cut_at(self._natural_box())
         if self.is_picks or self.is_single_images:
@@ -127,12 +133,26 @@ class SubtomogramSource(VolumeSource):
         if source.identity() != self.identity():
             source.contrast, source._extent = 1, None
             if self.is_tilt_series:
-                source.defocus_hand = DefocusHand.of(
-                    source._readable_tilts(), self.particles.pixel_size
-                )
+                source.defocus_hand = source._test_hand()
             else:
                 source.contrast = source.extent().sign
         return source
+
+    def on_grid(self, grid: storage.Grid) -> Self:
+        """Not for picks: a new source, whose particles are cropped to `grid` as they are read."""
+        source = copy.copy(self)
+        source.particles, source._extent = self.particles.on_grid(grid), None
+        source.L, source.pixel_size = grid.size, grid.pixel_size
+        return source
+
+    def for_thon_rings(self) -> Self:
+        """The same source, cropped in Fourier space if its images are finer than the rings need."""
+        side = self.particles.grid.side
+        size = int(
+            np.clip(2 * round(side / _RING_PIXEL / 2), LARGEST_AS_STORED, _LARGEST_FOR_RINGS)
+        )
+        is_finer = self.has_tilts and size < self.L
+        return self.on_grid(storage.Grid(size, side / size)) if is_finer else self
 
     def with_slip_undone(self, slip: Slip) -> Self:
         """Picks only: a new source, cut at the moved picks, whose box and contrast are its own."""
@@ -180,6 +200,17 @@ class SubtomogramSource(VolumeSource):
                 yield sample.particles.read_tilts(position)
             except InputError:
                 continue  # The pass names it.
+
+    def _measure_extent(self) -> Extent:
+        if self.is_picks or self.L <= LARGEST_AS_STORED:
+            return super()._measure_extent()
+        coarse = self.on_grid(storage.Grid(_EXTENT_SIZE, self.particles.grid.side / _EXTENT_SIZE))
+        found = coarse._measure_extent()
+        return replace(found, diameter=found.diameter * self.L / _EXTENT_SIZE)
+
+    def _test_hand(self) -> DefocusHand:
+        coarse = self.for_thon_rings()
+        return DefocusHand.of(coarse._readable_tilts(), coarse.particles.pixel_size)
 
     def _cut_at(self, size: int) -> None:
         self.particles, self.L = self.particles.with_box(size), size

@@ -23,12 +23,14 @@ def posed_images(
     if isinstance(source, AspireImages) and source.origin is not None:
         images, indices = source.origin, source.rows[poses.indices]
     elif isinstance(source, SubtomogramSource) and isinstance(source.particles, ImageList):
-        images, indices = ParticleImageSource.of(source.particles), poses.indices
+        whole = source.particles.on_grid(source.particles.whole_grid())
+        images, indices = ParticleImageSource.of(whole), poses.indices
         sign *= images.ctf_sign
     else:
         raise InputError(f"`oriented_source` needs single images, which {source.name} are not")
 
-    transfers = SourceTransfers.of(images, source.pixel_size)
+    pixel_size = source.pixel_size if isinstance(source, AspireImages) else images.pixel_size
+    transfers = SourceTransfers.of(images, pixel_size)
     used, filter_indices = np.unique(transfers.indices[indices], return_inverse=True)
     group, rotations = _in_aspires_frame(symmetry, poses.rotations.swapaxes(1, 2))
     posed = IndexedSource(images, indices)
@@ -39,7 +41,7 @@ def posed_images(
             posed.pop_metadata(label)
     posed.unique_filters = [transfers.filters[index].times(sign) for index in used]
     posed.filter_indices, posed.symmetry_group = filter_indices, group
-    posed.rotations, posed.offsets = rotations, poses.shifts[:, :2] / (source.pixel_size or 1)
+    posed.rotations, posed.offsets = rotations, poses.shifts[:, :2] / (pixel_size or 1)
     posed.amplitudes = np.ones(posed.n)
     posed.set_metadata("_rlnRandomSubset", poses.halves.astype(int) + 1)
     posed._mutable = False

@@ -12,13 +12,15 @@ from aspire_orbit.storage.results.relion_output import write_particle_list
 from aspire_orbit.storage.results.result_folder import ResultFolder
 from aspire_orbit.storage.results.star_lists import results_table, write_poses, write_results
 from aspire_orbit.storage.tilts.project import TiltSeries, write_tilt_stacks
-from aspire_orbit.storage.volumes.maps import read_map, write_map, write_stack
+from aspire_orbit.storage.volumes.maps import read_map, write_map, write_resampled_map, write_stack
+from aspire_orbit.storage.volumes.resampling import Grid
 
 __all__ = [
     "MAX_BOX_SIZE",
     "MAX_PARTICLES",
     "MIN_BOX_SIZE",
     "FoundPoses",
+    "Grid",
     "ParticleFacts",
     "ParticleList",
     "ResultFolder",
@@ -35,6 +37,7 @@ __all__ = [
     "write_map",
     "write_particle_list",
     "write_poses",
+    "write_resampled_map",
     "write_results",
     "write_stack",
     "write_tilt_stacks",

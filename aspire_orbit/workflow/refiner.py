@@ -14,13 +14,14 @@ from aspire_orbit.abinitio.own_method import ReconstructorClass, check_reconstru
 from aspire_orbit.abinitio.reconstructors import (
     MomentFitReconstructor,
 )
-from aspire_orbit.basis.aspire_types import as_rotation, as_volume
+from aspire_orbit.basis.aspire_types import as_rotation
 from aspire_orbit.errors import InputError, OrbitWarning, check_type
 from aspire_orbit.initial_model.starts import MomentStart
 from aspire_orbit.moments.source import SecondMomentSource
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.copies import find_copies
 from aspire_orbit.source.images import as_source
+from aspire_orbit.source.working_grid import input_volume, regridding
 from aspire_orbit.workers import Workers
 from aspire_orbit.workflow.arguments import check_options
 from aspire_orbit.workflow.job import PoseJob
@@ -108,7 +109,8 @@ class PoseRefiner:
     @property
     def shifts(self) -> np.ndarray:
         """`(n, 3)` in voxels (x, y, z): a particle is `map(gᵀ (r + shift))`."""
-        return self.core.result.poses.shifts
+        shifts, grids = self.core.result.poses.shifts, regridding(self.src)
+        return shifts * grids[0].pixel_size / grids[1].pixel_size if grids else shifts
 
     @property
     def confidence(self) -> np.ndarray:
@@ -119,4 +121,6 @@ class PoseRefiner:
         return self.core.result.poses.confidence
 
     def _volume(self, values: np.ndarray) -> Volume:
-        return as_volume(values * np.float32(self.core.result.unit), self.src.pixel_size)
+        return input_volume(
+            values * np.float32(self.core.result.unit), self.src, self.src.pixel_size
+        )

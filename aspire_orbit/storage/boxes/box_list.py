@@ -12,6 +12,7 @@ from aspire_orbit.storage.lists.listing import Volumes, digest, name_row
 from aspire_orbit.storage.lists.particle_list import SKIP_BAD, ParticleList, check_out
 from aspire_orbit.storage.results.relion_limits import relion_warnings
 from aspire_orbit.storage.star.pixel_size import agree
+from aspire_orbit.storage.volumes.resampling import Grid
 from aspire_orbit.storage.volumes.volume_file import VolumeFile
 
 
@@ -38,13 +39,15 @@ class BoxList(ParticleList):
 
     def read_box(self, index: int, out: np.ndarray) -> None:
         check_out(out, self.size)
-        slot = self.boxes.slots.item(index)
         try:
-            with VolumeFile(self.boxes.paths[index]) as file:
-                contents.check_box(file.header, slot, self.size)
-                if self.pixel_size_is_from_header:
-                    self._check_pixel_size(file.header.pixel_size)
-                file.read_into(out, max(slot, 0))
+            if self._stored_grid(index).matches(self.grid):
+                self._read_stored(index, out)
+            else:
+                out[:] = self._read_on_grid(
+                    index,
+                    lambda size: self._read_stored(index, np.empty((size,) * 3, np.float32)),
+                    3,
+                )
         except FAULTS as error:
             raise InputError(f"{self.describe(index)} {explain(error)}. {SKIP_BAD}") from error
 
@@ -54,7 +57,11 @@ class BoxList(ParticleList):
         stamp = tuple(ctfs.stamps[index].tolist())
         try:
             return contents.read_transfer(
-                ctfs.paths[index], ctfs.slots.item(index), self.size, stamp
+                ctfs.paths[index],
+                ctfs.slots.item(index),
+                self._stored_grid(index),
+                self.grid,
+                stamp,
             )
         except FAULTS as error:
             raise InputError(f"{self._name(ctfs, index)} {explain(error)}. {SKIP_BAD}") from error
@@ -67,9 +74,20 @@ class BoxList(ParticleList):
         slot, row = volumes.slots.item(index), self.rows.item(index)
         return name_row(volumes.paths[index], slot, row, self.name)
 
-    def _check_pixel_size(self, stated: float | None) -> None:
-        if stated and not agree(stated, self.pixel_size):
-            raise FileFault(
-                f"has a pixel size of {stated:g} Å among boxes of {self.pixel_size:g} Å. "
-                "Extract all boxes at one pixel size, or give --pixel-size if the header is wrong"
-            )
+    def _stored_grid(self, index: int) -> Grid:
+        assert self.stored is not None
+        return self.stored.of(index)
+
+    def _read_stored(self, index: int, out: np.ndarray) -> np.ndarray:
+        """Fills `out`, which has the size of the box's file."""
+        slot, usual = self.boxes.slots.item(index), self._stored_grid(index).pixel_size
+        with VolumeFile(self.boxes.paths[index]) as file:
+            contents.check_box(file.header, slot, len(out))
+            stated = file.header.pixel_size
+            if self.pixel_size_is_from_header and stated and not agree(stated, usual):
+                raise FileFault(
+                    f"has a pixel size of {stated:g} Å among boxes of {usual:g} Å. List it in an "
+                    "optics group of its own, or give --pixel-size if the header is wrong"
+                )
+            file.read_into(out, max(slot, 0))
+        return out

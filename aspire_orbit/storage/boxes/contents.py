@@ -9,6 +9,7 @@ from aspire_orbit.storage.files.limits import MAX_BOX_SIZE
 from aspire_orbit.storage.files.streams import FileFault
 from aspire_orbit.storage.lists.listing import WHOLE_FILE
 from aspire_orbit.storage.volumes.headers import Header
+from aspire_orbit.storage.volumes.resampling import Grid
 from aspire_orbit.storage.volumes.volume_file import VolumeFile
 
 
@@ -17,7 +18,7 @@ def check_box(header: Header, slot: int, size: int) -> int:
     count, side = header.cubes
     if side != size:
         raise FileFault(
-            f"is a box of {side}³ among boxes of {size}³. Extract all boxes at one size"
+            f"is a box of {side}³ among boxes of {size}³. Extract the boxes of an optics group at one size"
         )
     if slot == WHOLE_FILE and count > 1:
         raise FileFault(
@@ -53,8 +54,14 @@ def transfer_layout(header: Header) -> str:
 
 
 @lru_cache(maxsize=2)
-def read_transfer(path: str, slot: int, size: int, size_and_time: tuple[int, ...]) -> np.ndarray:
-    """A CTF as read-only float32 in `numpy.fft.rfftn` layout. The last argument keys the cache."""
+def read_transfer(
+    path: str, slot: int, box: Grid, grid: Grid, size_and_time: tuple[int, ...]
+) -> np.ndarray:
+    """The CTF of a stored `box`, as read-only float32 in the `numpy.fft.rfftn` layout of `grid`.
+
+    The last argument keys the cache.
+    """
+    size = box.size
     with VolumeFile(path) as file:
         file.require(check_transfer(file.header, slot, size))
         shape = file.header.zyx_shape if slot == WHOLE_FILE else (size,) * 3
@@ -66,7 +73,9 @@ def read_transfer(path: str, slot: int, size: int, size_and_time: tuple[int, ...
     transfer = stored[:side, :, : side // 2 + 1]
     if not np.isfinite(transfer).all():
         raise FileFault("holds NaN or infinite values. Make the CTF volume again")
-    transfer = np.ascontiguousarray(transfer if side == size else _sampled(transfer, size), "f4")
+    if not (own := Grid(side, box.pixel_size)).matches(grid):
+        transfer = _sampled(transfer, grid.size, grid.pixel_size / own.pixel_size)
+    transfer = np.ascontiguousarray(transfer, "f4")
     transfer.flags.writeable = False
     return transfer
 
@@ -75,11 +84,11 @@ def _transfer_shapes(side: int) -> tuple[tuple[int, ...], ...]:
     return (side, side, side), (side, side, side // 2 + 1), (2 * side, side, side // 2 + 1)
 
 
-def _sampled(transfer: np.ndarray, size: int) -> np.ndarray:
-    """At the frequencies of a box that was cropped to `size` and kept its pixel size."""
+def _sampled(transfer: np.ndarray, size: int, step: float) -> np.ndarray:
+    """At the frequencies of a box of `size` voxels that are `step` of its own apart."""
     side = len(transfer)
     for axis, frequencies in enumerate([np.fft.fftfreq(size)] * 2 + [np.fft.rfftfreq(size)]):
-        places = frequencies * side
+        places = frequencies * side / step
         below = np.floor(places).astype(int)
         share = (places - below).reshape(-1, *(1,) * (2 - axis))
         mode: Literal["wrap", "clip"] = "wrap" if axis < 2 else "clip"

@@ -1,5 +1,7 @@
 """From the rows that name boxes to a checked list."""
 
+from functools import partial
+
 import numpy as np
 
 from aspire_orbit.storage.boxes import contents
@@ -9,6 +11,7 @@ from aspire_orbit.storage.lists import checking
 from aspire_orbit.storage.lists.checking import Fault, Options
 from aspire_orbit.storage.lists.facts import ParticleFacts
 from aspire_orbit.storage.lists.file_checks import FileChecks
+from aspire_orbit.storage.lists.grid_checks import GridChecks
 from aspire_orbit.storage.lists.listing import Listing
 from aspire_orbit.storage.lists.star_listing import tomograms_of
 from aspire_orbit.storage.star import labels
@@ -22,29 +25,30 @@ def open_boxes(listing: Listing, rows: Rows | None, boxes: FileChecks, options: 
     """Check the boxes and CTFs of `listing`, whose STAR columns, if it has any, are `rows`."""
     if rows is not None and len(np.unique(rows.lenient(PREMULTIPLIED, 0) > 0)) > 1:
         raise FileFault(f"mixes groups with and without {PREMULTIPLIED}. Make a list for each")
-    header = checking.usual_header(listing, boxes, lambda header: header.cubes[1])
-    size, total = header.cubes[1], len(listing.boxes.files)
-    causes = boxes.faults(lambda header, slot: contents.check_box(header, slot, size))
-    faults = checking.file_faults(listing.boxes, causes, listing.name)
+    grids, total = (
+        GridChecks(listing, boxes, lambda header: header.cubes[1]),
+        len(listing.boxes.files),
+    )
+    faults = checking.file_faults(listing.boxes, grids.faults(contents.check_box), listing.name)
     transfers, layout, hint = None, None, ""
     if listing.transfers:
         transfers = FileChecks(listing.transfers)
-        layout, transfer_faults = _check_transfers(listing, transfers, size)
+        layout, transfer_faults = _check_transfers(listing, transfers, grids.sizes)
         hint = "" if faults else f" To go on without CTFs, remove the {labels.CTF} column."
         faults = transfer_faults | faults
     checking.refuse_faults(faults, total, options.skip_bad, hint)
 
-    pixel_size, is_from_header = checking.settle_pixel_size(listing, options, header)
+    stored, is_from_header = grids.settle(options)
     volume_ids = boxes.volume_ids()
-    checking.warn_of_oddities(listing, size, volume_ids)
+    checking.warn_of_repeats(listing, volume_ids)
     listing.premultiplied |= layout == "weights"
     poses, positions = ListedPoses(None, None, np.zeros((total, 3)), None), None
     if rows is not None:
-        poses = read_poses(rows, pixel_size, listing.name, listing.warnings)
-        positions = _positions(rows, poses, pixel_size)
+        poses = read_poses(rows, stored.pixel_sizes, listing.name, listing.warnings)
+        positions = _positions(rows, poses, stored.pixel_sizes)
     tomograms, names = tomograms_of(listing, rows)
     particles = BoxList(
-        **checking.shared_fields(listing, options, size, pixel_size, dimensions=3),
+        **checking.shared_fields(listing, options, stored, dimensions=3),
         facts=ParticleFacts(tomograms, names, positions, *poses.in_box(), volume_ids),
         turned=rows is not None
         and any(np.nan_to_num(a).any() for a in rows.own(labels.TURNS).values()),
@@ -57,18 +61,18 @@ def open_boxes(listing: Listing, rows: Rows | None, boxes: FileChecks, options: 
 
 
 def _check_transfers(
-    listing: Listing, transfers: FileChecks, size: int
+    listing: Listing, transfers: FileChecks, sizes: np.ndarray
 ) -> tuple[str, dict[int, Fault]]:
     """The usual layout of the CTFs, and the rows whose CTF is unusable."""
     usual = transfers.usual_header(contents.transfer_layout)
     layout = contents.transfer_layout(usual) if usual else "cube"
-    if usual and (side := usual.zyx_shape[1]) > size:
+    if usual and (side := usual.zyx_shape[1]) > (size := sizes.max()):
         listing.warnings.append(
             f"The CTF volumes of {listing.name} are for a box of {side}, and the boxes are {size} "
             "wide. They are taken to have one pixel size, as when RELION crops the boxes."
         )
 
-    def check(header: Header, slot: int) -> int:
+    def check(header: Header, slot: int, size: int) -> int:
         sections = contents.check_transfer(header, slot, size)
         if (contents.transfer_layout(header) == "weights") != (layout == "weights"):
             raise FileFault(
@@ -77,10 +81,17 @@ def _check_transfers(
             )
         return sections
 
-    return layout, checking.file_faults(transfers.column, transfers.faults(check), listing.name)
+    causes = {}
+    for size in np.unique(sizes).tolist():
+        rows = np.flatnonzero(sizes == size)
+        own = transfers if len(rows) == len(sizes) else FileChecks(transfers.column.take(rows))
+        causes |= {
+            rows.item(row): why for row, why in own.faults(partial(check, size=size)).items()
+        }
+    return layout, checking.file_faults(transfers.column, causes, listing.name)
 
 
-def _positions(rows: Rows, poses: ListedPoses, pixel_size: float) -> np.ndarray | None:
+def _positions(rows: Rows, poses: ListedPoses, pixel_sizes: np.ndarray) -> np.ndarray | None:
     """(rows, 3) Å. Coordinates count pixels of the tilt series if it is stated, or of the boxes."""
     is_centred = rows.has(labels.CENTRED)
     if not (is_centred or rows.has(labels.COORDINATES)):
@@ -90,5 +101,6 @@ def _positions(rows: Rows, poses: ListedPoses, pixel_size: float) -> np.ndarray 
     if abs(places).max() <= 1:  # placeholders, or shares of a tomogram of unknown size
         return None
     if not is_centred:
-        places *= rows.lenient(labels.SERIES_PIXEL, pixel_size)[:, None]
+        has_unit = labels.SERIES_PIXEL in rows
+        places *= (rows.lenient(labels.SERIES_PIXEL) if has_unit else pixel_sizes)[:, None]
     return None if np.isnan(places).any() else places - turned(poses.turns, poses.origins)

@@ -1,22 +1,20 @@
 """The steps of opening that all kinds of list share."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from aspire_orbit.errors import InputError
-from aspire_orbit.storage.files.limits import MIN_BOX_SIZE
 from aspire_orbit.storage.files.streams import PathLike
 from aspire_orbit.storage.lists.accounting import name_rows
-from aspire_orbit.storage.lists.file_checks import MISSING, FileChecks
+from aspire_orbit.storage.lists.file_checks import MISSING
 from aspire_orbit.storage.lists.listing import FileColumn, Listing, Source, name_row
 from aspire_orbit.storage.lists.particle_list import SKIP_BAD, ParticleList
+from aspire_orbit.storage.lists.stored_grids import StoredGrids
 from aspire_orbit.storage.star import labels
-from aspire_orbit.storage.star.pixel_size import HEADER, OPTION, choose_pixel_size
 from aspire_orbit.storage.star.values import PREMULTIPLIED
-from aspire_orbit.storage.volumes.headers import Header
 
 _List = TypeVar("_List", bound=ParticleList)
 _ROWS_NAMED = 8
@@ -86,63 +84,46 @@ def leaving_out(
     return particles.take(np.delete(particles.rows, list(gone))) if gone else particles
 
 
-def usual_header(listing: Listing, checks: FileChecks, side: Callable[[Header], int]) -> Header:
-    """A header of the list's usual files. `side` gives a file's box size, or refuses the file."""
-    header = checks.usual_header(lambda header: (side(header), header.pixel_size))
-    if header is None:
-        causes = checks.faults(lambda header, _: 0 * side(header))
-        refuse_faults(
-            file_faults(checks.column, causes, listing.name), len(checks.column.files), False
-        )
-        raise InputError(f"No file of {listing.name} can be read. Check them.")
-    if side(header) < MIN_BOX_SIZE:
-        raise InputError(
-            f"The boxes of {listing.name} are {side(header)} voxels wide, below the limit of "
-            f"{MIN_BOX_SIZE}. Extract them with less binning."
-        )
-    return header
-
-
-def settle_pixel_size(listing: Listing, options: Options, header: Header) -> tuple[float, bool]:
-    """The pixel size in Å, and whether only the headers state it."""
-    stated = {**listing.pixel_sizes, OPTION: options.pixel_size, HEADER: header.pixel_size}
-    source = choose_pixel_size(stated, listing.name, listing.warnings)
-    return float(stated[source] or 0), source == HEADER
-
-
 def shared_fields(
-    listing: Listing, options: Options, size: int, pixel_size: float, dimensions: int
+    listing: Listing, options: Options, stored: StoredGrids, dimensions: int
 ) -> dict[str, Any]:
     """The fields of a `ParticleList` with one particle a row, but for its facts."""
     columns: dict[str, FileColumn | np.ndarray] = {labels.IMAGE: listing.boxes}
     if listing.transfers:
         columns[labels.CTF] = listing.transfers
-    optics = {"rlnImagePixelSize": pixel_size, "rlnImageSize": size, labels.DIMENSIONS: dimensions}
+    grid, is_mixed = stored.shared(), len(stored.grids) > 1
+    optics: dict[str, float | np.ndarray] = {
+        "rlnImagePixelSize": stored.pixel_sizes if is_mixed else grid.pixel_size,
+        "rlnImageSize": stored.sizes if is_mixed else grid.size,
+        labels.DIMENSIONS: dimensions,
+    }
     if listing.premultiplied:
         optics[PREMULTIPLIED] = 1
     files = list(listing.star.files) if listing.star else []
     return {
         "path": options.path,
         "name": listing.name,
-        "size": size,
-        "pixel_size": pixel_size,
+        "size": grid.size,
+        "pixel_size": grid.pixel_size,
+        "stored": stored,
         "rows": np.arange(len(listing.boxes.files)),
         "total_rows": len(listing.boxes.files),
         "halves": listing.halves,
         "premultiplied": listing.premultiplied,
         "names_digest": listing.names_digest,
-        "source": Source(listing.star, files, columns, optics=optics),
+        "source": Source(
+            listing.star,
+            files,
+            columns,
+            optics=optics,
+            origin_pixels=stored.pixel_sizes if is_mixed else None,
+        ),
         "warnings": listing.warnings,
     }
 
 
-def warn_of_oddities(listing: Listing, size: int, volume_ids: np.ndarray) -> None:
-    """Warn of a stated size that the files do not have, and of rows that repeat a file."""
-    if listing.stated_size not in (None, size):
-        listing.warnings.append(
-            f"rlnImageSize in {listing.name} is {listing.stated_size}, but the boxes are {size} "
-            f"voxels wide. If they were rescaled, give {OPTION}."
-        )
+def warn_of_repeats(listing: Listing, volume_ids: np.ndarray) -> None:
+    """Warn of rows that name the same box."""
     if repeats := len(volume_ids) - int(volume_ids.max()) - 1:
         listing.warnings.append(
             f"{repeats:,} rows of {listing.name} name a box that an earlier row names. "

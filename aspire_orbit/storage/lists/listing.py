@@ -12,6 +12,7 @@ from aspire_orbit.storage.lists.list_writer import ListWriter
 from aspire_orbit.storage.lists.row_names import row_of
 from aspire_orbit.storage.lists.star_input import StarInput
 from aspire_orbit.storage.tomograms.table import TomogramTable
+from aspire_orbit.storage.star.values import StatedGrid
 
 WHOLE_FILE = -1
 _IN_STACK = re.compile(r"([0-9]{1,18})@(.*)")
@@ -50,6 +51,11 @@ class FileColumn:
             return cls(locate(names), np.arange(len(names)), slots, from_zero)
         files, distinct = numbered(names)
         return cls(locate(distinct), files, slots, from_zero)
+
+    def take(self, rows: np.ndarray) -> "FileColumn":
+        """A column of `rows` alone, with only their files."""
+        used, files = np.unique(self.files[rows], return_inverse=True)
+        return FileColumn([self.paths[file] for file in used], files, self.slots[rows])
 
     def __getitem__(self, rows: np.ndarray) -> list[str]:
         """The names of `rows`, as a STAR file spells them."""
@@ -92,8 +98,7 @@ class Listing:
     names_digest: str
     boxes: FileColumn
     transfers: FileColumn | None = None
-    pixel_sizes: dict[str, float] = field(default_factory=dict)  # by where each is stated
-    stated_size: int | None = None
+    stated_grids: list[StatedGrid] = field(default_factory=lambda: [StatedGrid()])
     halves: np.ndarray | None = None
     premultiplied: bool = False
     star: StarInput | None = None
@@ -109,7 +114,8 @@ class Source:
     # For every input row: absolute paths, and whatever else makes the list stand alone.
     columns: dict[str, FileColumn | np.ndarray]
     turns: np.ndarray | None = None  # (rows, 3, 3) from the list's frame to the box's
-    optics: dict[str, float] | None = None  # what the optics table must say; None leaves it
+    # What the optics table must say, for all rows or for each. None leaves it as it is.
+    optics: dict[str, float | np.ndarray] | None = None
     origin_pixels: np.ndarray | None = None  # (rows,) Å a pixel of `rlnOriginX`; None is the box's
     writer: ListWriter | None = None
     tomograms: TomogramTable | None = None  # of picks and tilt stacks

@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -13,9 +13,11 @@ from aspire_orbit.storage.files.streams import PathLike
 from aspire_orbit.storage.lists.accounting import check_rows
 from aspire_orbit.storage.lists.facts import ParticleFacts
 from aspire_orbit.storage.lists.listing import FileColumn, Source, digest
+from aspire_orbit.storage.lists.stored_grids import StoredGrids
 from aspire_orbit.storage.lists.tilts import Tilts
 from aspire_orbit.storage.results import posed_rows
 from aspire_orbit.storage.results.found_poses import FoundPoses
+from aspire_orbit.storage.volumes.resampling import Grid
 
 SKIP_BAD = "--skip-bad goes on without such particles."
 
@@ -32,7 +34,7 @@ class ParticleList(ABC):
 
     path: PathLike  # as given
     name: str  # for messages
-    size: int
+    size: int  # of what is read, which need not be that of the files
     pixel_size: float
     rows: np.ndarray  # (n,) each particle's input row, from 0
     total_rows: int
@@ -40,6 +42,7 @@ class ParticleList(ABC):
     facts: ParticleFacts
     names_digest: str
     source: Source | None
+    stored: StoredGrids | None = None  # picks have none, as they are cut to `size`
     premultiplied: bool = False
     turned: bool = False  # whether the boxes were turned when they were cut
     transfer_layout: str | None = None  # of the CTF volumes: "cube", "half" or "weights"
@@ -60,6 +63,23 @@ class ParticleList(ABC):
     def has_transfer(self) -> bool:
         """Whether the particles have CTF volumes."""
         return self.transfer_layout is not None
+
+    @property
+    def grid(self) -> Grid:
+        """That on which the particles are read."""
+        return Grid(self.size, self.pixel_size)
+
+    def input_grid(self) -> Grid:
+        """That of the files of the first optics group."""
+        return self.stored.grids[0] if self.stored else self.grid
+
+    def whole_grid(self) -> Grid:
+        """The largest that the files of all particles fill."""
+        return self.stored.shared() if self.stored else self.grid
+
+    def on_grid(self, grid: Grid) -> Self:
+        """The same particles, cropped in real and in Fourier space as they are read."""
+        return replace(self, size=grid.size, pixel_size=grid.pixel_size)
 
     @abstractmethod
     def describe(self, index: int) -> str:
@@ -89,7 +109,8 @@ class ParticleList(ABC):
         """The particles at `indices`, as a list of their own."""
         chosen = as_index(indices, self.n)
         fields = {
-            name: getattr(self, name) for name in ("rows", "halves", "facts", *self.per_particle)
+            name: getattr(self, name)
+            for name in ("rows", "halves", "facts", "stored", *self.per_particle)
         }
         taken: dict[str, Any] = {k: v[chosen] for k, v in fields.items() if v is not None}
         return replace(self, **taken)
@@ -148,6 +169,14 @@ class ParticleList(ABC):
         """The rows of the input's table. A folder or a stack has one for each particle."""
         star = self.whole_source().star
         return star.listed_rows if star else self.total_rows
+
+    def _read_on_grid(
+        self, index: int, read_stored: Callable[[int], np.ndarray], dimensions: int
+    ) -> np.ndarray:
+        """A particle at `size`. `read_stored` reads it from its file, given the size that it
+        has."""
+        assert self.stored is not None
+        return self.stored.read(index, self.rows.item(index), read_stored, self.grid, dimensions)
 
     def _lacks(self, what: str) -> ValueError:
         return ValueError(f"{self.name} has no {what}: it is a list of {self.kind}.")

@@ -20,21 +20,16 @@ def list_star(star: StarInput, rows: Rows, data_folder: PathLike | None) -> List
     settings = rows.own(values.SETTING_LABELS)
     if rows.optics is not None:
         settings = values.join_optics(settings, rows.optics.own(values.SETTING_LABELS))
-    stated_size = settings.get("rlnImageSize", np.zeros(1))[0]
-    pixel_sizes, premultiplied = (
-        values.stated_pixel_sizes(settings),
-        values.is_premultiplied(settings),
-    )
+    stated_grids = values.stated_grids(settings, len(rows))
     columns = star.particles.columns([labels.IMAGE, labels.CTF])
     locator = Locator(star.name, data_folder, star.warnings)
     listing = Listing(
         name=star.name,
         names_digest=digest(columns[labels.IMAGE]),
         boxes=FileColumn.from_names(columns.pop(labels.IMAGE), locator.locate),
-        pixel_sizes=pixel_sizes,
-        stated_size=int(stated_size) if 0 < stated_size < np.inf else None,
+        stated_grids=stated_grids,
         halves=star.halves(),
-        premultiplied=premultiplied,
+        premultiplied=values.is_premultiplied(settings),
         star=star,
         warnings=star.warnings,
     )

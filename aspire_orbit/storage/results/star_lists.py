@@ -109,7 +109,7 @@ def _rejected_tables(
     places = np.argsort(owners, kind="stable")[: np.sum(owners < len(posed))]
     columns = posed_rows.pose_columns(poses, owners[places], *particles.listed_poses(poses))
     return posed_rows.partly_posed_tables(
-        source, rows, words, places, columns, poses.keeps_frame, particles.pixel_size
+        source, rows, words, places, columns, poses.keeps_frame, particles.input_grid().pixel_size
     )
 
 
@@ -120,6 +120,6 @@ def _relion_warnings(particles: ParticleList, poses: FoundPoses) -> list[str]:
     return [
         *particles.obstacles(as_index(poses.indices, particles.n)),
         *path_warnings(name for names in named for name in names),
-        *odd_box_warnings(particles.size, particles.kind == "picks"),
+        *odd_box_warnings(particles.input_grid().size, particles.kind == "picks"),
         *([] if poses.keeps_frame else posed_rows.prior_warnings(source)),
     ]

@@ -1,8 +1,10 @@
 """What the columns of a particle list say about all of its particles."""
 
 import math
-from collections.abc import Mapping, Sequence
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -29,6 +31,7 @@ _ABSENT = ("", "nan", "<na>", "none", "?", ".")
 _FLAGS = {"true": 1.0, "false": 0.0}
 _MICRONS_IN_ANGSTROM = 10_000
 _GROUPS_NAMED = 6
+_MOST_GRIDS = 32
 
 
 def is_absent(text: str) -> bool:
@@ -76,8 +79,47 @@ def join_optics(
     return {**particles, **{label: values[order[places]] for label, values in optics.items()}}
 
 
-def stated_pixel_sizes(values: Mapping[str, np.ndarray]) -> dict[str, float]:
-    """The pixel size by each source that has one. The most trusted must be the same throughout."""
+@dataclass(frozen=True, eq=False)
+class StatedGrid:
+    """What a list says of the box and pixel size of some of its rows."""
+
+    rows: np.ndarray | None = None  # None stands for all
+    pixel_sizes: dict[str, float] = field(default_factory=dict)  # by source, the most trusted first
+    size: int | None = None
+
+
+def stated_grids(values: Mapping[str, np.ndarray], count: int) -> list[StatedGrid]:
+    """One for each box and pixel size among `count` rows, in the order of their optics groups."""
+    sources = _pixel_sizes_by_source(values)
+    pixels = next(iter(sources.values()), np.full(count, np.nan))
+    sizes = values.get("rlnImageSize", np.full(count, np.nan))
+    sizes = np.where((sizes > 0) & (sizes < np.inf), sizes, np.nan)
+    kinds = _kinds(pixels, pixel_size.agree)
+    is_by_row = all(len(each) == count for each in values.values())
+    if kinds.max() >= (_MOST_GRIDS if is_by_row else 1):
+        known = np.flatnonzero(~np.isnan(pixels))
+        raise FileFault(
+            f"mixes pixel sizes: {_name_groups(pixels, known, values.get(GROUP))}. Give each of at "
+            f"most {_MOST_GRIDS} its own optics group, and name that in each row"
+        )
+    parts: list[np.ndarray | slice] = [slice(None)]
+    if is_by_row and (kinds := kinds * _MOST_GRIDS**2 + _kinds(sizes, operator.eq)).any():
+        order = np.argsort(values.get(GROUP, kinds * 0), kind="stable")
+        parts = [np.flatnonzero(kinds == kind) for kind in dict.fromkeys(kinds[order].tolist())]
+    if len(parts) > _MOST_GRIDS:
+        raise FileFault(f"has over {_MOST_GRIDS} box and pixel sizes. Extract the boxes alike")
+    return [
+        StatedGrid(
+            None if isinstance(rows, slice) else rows,
+            {name: first for name, each in sources.items() if (first := _first(each[rows]))},
+            int(_first(sizes[rows])) or None,
+        )
+        for rows in parts
+    ]
+
+
+def _pixel_sizes_by_source(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The most trusted first, with NaN for a row that has none."""
     with np.errstate(all="ignore"):
         detector, magnification = values.get("rlnDetectorPixelSize"), values.get("rlnMagnification")
         sources = {pixel_size.OPTICS: values.get("rlnImagePixelSize")}
@@ -86,17 +128,27 @@ def stated_pixel_sizes(values: Mapping[str, np.ndarray]) -> dict[str, float]:
                 magnification = magnification[:1]
             sources[pixel_size.DETECTOR] = _MICRONS_IN_ANGSTROM * detector / magnification
         sources[pixel_size.COLUMN] = values.get("rlnPixelSize")
-    stated: dict[str, float] = {}
-    for source, sizes in sources.items():
-        if sizes is None or not len(rows := np.flatnonzero((sizes > 0) & np.isfinite(sizes))):
-            continue
-        if not stated and not pixel_size.agree(sizes[rows].min(), sizes[rows].max()):
-            raise FileFault(
-                f"mixes pixel sizes: {_name_groups(sizes, rows, values.get(GROUP))}. "
-                "Extract all boxes at one pixel size, or make a list for each"
-            )
-        stated[source] = float(f"{sizes[rows[0]]:.8g}")
-    return stated
+    return {
+        source: np.where(is_stated, sizes, np.nan)
+        for source, sizes in sources.items()
+        if sizes is not None and (is_stated := (sizes > 0) & np.isfinite(sizes)).any()
+    }
+
+
+def _kinds(numbers: np.ndarray, are_alike: Callable[[float, float], bool]) -> np.ndarray:
+    """Integers from 0 that are equal for alike numbers. NaN goes with the first number."""
+    distinct, places = np.unique(np.nan_to_num(numbers, nan=_first(numbers)), return_inverse=True)
+    kinds, leader = [0], distinct[0]
+    for number in distinct[1:].tolist():
+        is_new = not are_alike(number, leader)
+        leader = number if is_new else leader
+        kinds.append(kinds[-1] + is_new)
+    return np.array(kinds)[places]
+
+
+def _first(numbers: np.ndarray) -> float:
+    """The first that is not NaN, or else 0."""
+    return float(f"{np.nan_to_num(numbers[np.isnan(numbers).argmin()]):.8g}")
 
 
 def is_premultiplied(values: Mapping[str, np.ndarray]) -> bool:

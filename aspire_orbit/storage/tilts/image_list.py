@@ -1,8 +1,9 @@
 """A list of single 2-D images."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from itertools import groupby
 from typing import Self
 
@@ -13,6 +14,7 @@ from aspire_orbit.storage.lists import checking
 from aspire_orbit.storage.lists.checking import Options
 from aspire_orbit.storage.lists.facts import ParticleFacts
 from aspire_orbit.storage.lists.file_checks import FileChecks
+from aspire_orbit.storage.lists.grid_checks import GridChecks
 from aspire_orbit.storage.lists.listing import Listing, Volumes, name_row
 from aspire_orbit.storage.lists.star_listing import tomograms_of
 from aspire_orbit.storage.lists.tilts import Tilts
@@ -74,14 +76,12 @@ class ImageList(TiltList):
         paths = self.images.paths[indices].tolist()
         for path, neighbours in groupby(range(len(indices)), paths.__getitem__):
             with ExitStack() as opened:
-                file = None
-                for place in neighbours:
-                    slot = self.images.slots.item(indices[place])
+                file = cache(lambda path=path: opened.enter_context(VolumeFile(path)))
+                for place, index in ((place, indices[place]) for place in neighbours):
+                    read_stored = partial(_read_image, file, self.images.slots.item(index))
                     try:
-                        with naming(self, indices[place]):
-                            file = file or opened.enter_context(VolumeFile(path))
-                            check_image(file.header, slot, self.size)
-                            file.read_into(images[place], max(slot, 0))
+                        with naming(self, index):
+                            images[place] = self._read_on_grid(index, read_stored, 2)
                     except InputError as error:
                         images[place], errors[place] = 0, error
         return negate_inverted(images[:, 0], self.optics[indices]), errors
@@ -118,27 +118,31 @@ class ImageList(TiltList):
         return image_columns(self.optics)
 
 
+def _read_image(file: Callable[[], VolumeFile], slot: int, size: int) -> np.ndarray:
+    check_image(file().header, slot, size)
+    file().read_into(image := np.empty((1, size, size), np.float32), max(slot, 0))
+    return image
+
+
 def open_images(
     listing: Listing, rows: Rows | None, checks: FileChecks, options: Options
 ) -> ImageList:
     """Check the images of `listing`, whose STAR columns, if it has any, are `rows`."""
-    header = checking.usual_header(listing, checks, image_side)
-    size, total = image_side(header), len(listing.boxes.files)
-    causes = checks.faults(lambda header, slot: check_image(header, slot, size))
-    faults = checking.file_faults(listing.boxes, causes, listing.name)
+    grids, total = GridChecks(listing, checks, image_side), len(listing.boxes.files)
+    faults = checking.file_faults(listing.boxes, grids.faults(check_image), listing.name)
     checking.refuse_faults(faults, total, options.skip_bad)
-    pixel_size = checking.settle_pixel_size(listing, options, header)[0]
+    stored = grids.settle(options)[0]
     volume_ids = checks.volume_ids()
-    checking.warn_of_oddities(listing, size, volume_ids)
+    checking.warn_of_repeats(listing, volume_ids)
     poses, optics = ListedPoses(None, None, np.zeros((total, 3)), None), plain_optics(total)
     if rows is not None:
-        poses = read_poses(rows, pixel_size, listing.name, listing.warnings)
+        poses = read_poses(rows, stored.pixel_sizes, listing.name, listing.warnings)
         poses.origins[:, 2] = 0
         optics = image_optics(rows)
     groups = np.ones(total, int) if rows is None else read_groups(rows)
     tomograms, names = tomograms_of(listing, rows)
     particles = ImageList(
-        **checking.shared_fields(listing, options, size, pixel_size, dimensions=2),
+        **checking.shared_fields(listing, options, stored, dimensions=2),
         facts=ParticleFacts(tomograms, names, None, *poses.in_box(), volume_ids, groups),
         images=checks.volumes(),
         optics=optics,

@@ -26,7 +26,9 @@ def image_side(header: Header) -> int:
 def check_side(header: Header, size: int) -> None:
     """Refuse a file whose images are not `size` pixels wide."""
     if (side := image_side(header)) != size:
-        raise FileFault(f"holds images of {side}² among those of {size}². Extract all at one size")
+        raise FileFault(
+            f"holds images of {side}² among those of {size}². Extract an optics group at one size"
+        )
 
 
 def check_image(header: Header, slot: int, size: int) -> int:

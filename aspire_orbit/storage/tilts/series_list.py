@@ -12,6 +12,7 @@ from aspire_orbit.storage.lists import checking
 from aspire_orbit.storage.lists.checking import Options
 from aspire_orbit.storage.lists.facts import ParticleFacts, numbered, rows_of_each
 from aspire_orbit.storage.lists.file_checks import FileChecks
+from aspire_orbit.storage.lists.grid_checks import GridChecks
 from aspire_orbit.storage.lists.kinds import B_FACTOR, SERIES_GROUP, warp_b_label
 from aspire_orbit.storage.lists.listing import Listing, Volumes, name_row
 from aspire_orbit.storage.lists.tilts import Tilts
@@ -44,6 +45,21 @@ class ParticleSeries:
     projections: np.ndarray  # (T, 3, 3)
     optics: np.ndarray  # (T,) records
 
+    def read(self, size: int) -> np.ndarray:
+        """(T, size, size) as stored."""
+        paths, slots = self.images.paths.tolist(), self.images.slots.tolist()
+        images = np.empty((len(slots), size, size), np.float32)
+        for path in dict.fromkeys(paths):
+            with VolumeFile(path) as file:
+                tilts = [tilt for tilt, its in enumerate(paths) if its == path]
+                check_image(file.header, max(slots[tilt] for tilt in tilts), size)
+                if len(tilts) == len(slots) and slots == tilts:
+                    file.read_into(images)
+                    continue
+                for tilt in tilts:
+                    file.read_into(images[tilt : tilt + 1], max(slots[tilt], 0))
+        return images
+
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class SeriesList(TiltList):
@@ -69,19 +85,10 @@ class SeriesList(TiltList):
 
     def read_tilts(self, index: int) -> Tilts:
         one = self.series[index]
-        paths, slots = one.images.paths.tolist(), one.images.slots.tolist()
-        images = np.empty((len(slots), self.size, self.size), np.float32)
-        for path in dict.fromkeys(paths):
-            with naming(self, index), VolumeFile(path) as file:
-                tilts = [tilt for tilt, its in enumerate(paths) if its == path]
-                check_image(file.header, max(slots[tilt] for tilt in tilts), self.size)
-                if len(tilts) == len(slots) and slots == tilts:
-                    file.read_into(images)
-                    continue
-                for tilt in tilts:
-                    file.read_into(images[tilt : tilt + 1], max(slots[tilt], 0))
+        with naming(self, index):
+            images = self._read_on_grid(index, one.read, 2)
         negate_inverted(images, one.optics)
-        return as_tilts(images, one.projections, one.optics, np.zeros(len(slots)))
+        return as_tilts(images, one.projections, one.optics, np.zeros(len(images)))
 
     def table_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         members = [self.members[row] for row in rows]
@@ -114,19 +121,19 @@ class SeriesList(TiltList):
 
 def open_series(listing: Listing, rows: Rows, checks: FileChecks, options: Options) -> SeriesList:
     """Group the rows by particle, and check their images."""
-    header = checking.usual_header(listing, checks, image_side)
-    size = image_side(header)
+    grids = GridChecks(listing, checks, image_side)
     owners, groups = numbered(rows.texts(SERIES_GROUP))
     members = rows_of_each(owners)
     firsts = np.array([member[0] for member in members])
-    causes = checks.faults(lambda header, slot: check_image(header, slot, size))
-    row_faults = checking.file_faults(listing.boxes, causes, listing.name)
+    row_faults = checking.file_faults(listing.boxes, grids.faults(check_image), listing.name)
     faults = {int(owners[row]): row_faults[row] for row in sorted(row_faults, reverse=True)}
     checking.refuse_faults(row_faults, len(rows), options.skip_bad)
     checking.refuse_faults(faults, len(groups), options.skip_bad)
-    pixel_size = checking.settle_pixel_size(listing, options, header)[0]
+    stored = grids.settle(options)[0]
+    if (stored.choices != stored.choices[firsts][owners]).any():
+        raise FileFault("has a particle whose tilts differ in box or pixel size. Export it again")
     volume_ids = np.unique(checks.volume_ids()[firsts], return_inverse=True)[1]
-    checking.warn_of_oddities(listing, size, volume_ids)
+    checking.warn_of_repeats(listing, volume_ids)
 
     views = euler_matrices(rows.vectors(labels.ANGLES))
     projections = views @ views[firsts][owners].swapaxes(1, 2)
@@ -135,7 +142,7 @@ def open_series(listing: Listing, rows: Rows, checks: FileChecks, options: Optio
             "is a particle series whose tilts all have one direction, so their geometry is lost. "
             "Give the list as Warp exported it"
         )
-    origins = read_poses(rows, pixel_size, listing.name, listing.warnings).origins
+    origins = read_poses(rows, stored.pixel_sizes, listing.name, listing.warnings).origins
     shifts = np.zeros((len(groups), 3))
     for shift, member in zip(shifts, members if origins.any() else [], strict=False):
         seen = projections[member, :2].reshape(-1, 3)
@@ -149,8 +156,8 @@ def open_series(listing: Listing, rows: Rows, checks: FileChecks, options: Optio
     tomograms, names = numbered(re.sub(r"[_/]?[^_/]*$", "", group) for group in groups)
     _warn_of_loose_tilts(listing, series, tomograms)
     halves = None if listing.halves is None else listing.halves[firsts]
-    fields = checking.shared_fields(listing, options, size, pixel_size, dimensions=2)
-    fields.update(rows=np.arange(len(groups)), total_rows=len(groups))
+    fields = checking.shared_fields(listing, options, stored, dimensions=2)
+    fields.update(rows=np.arange(len(groups)), total_rows=len(groups), stored=stored[firsts])
     # RELION would take Warp's negative B factors for sharpening.
     fields["source"].columns |= {B_FACTOR: abs(warp_b), labels.WARP_B_FACTOR: warp_b}
     fields["halves"] = halves if halves is not None and np.ptp(halves) else None

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -52,6 +53,12 @@ class Frames:
             )
         return depth
 
+    def read(self, path: str, size: int) -> np.ndarray:
+        """(depth, size, size) a stack as it is stored."""
+        with VolumeFile(path) as file:
+            file.read_into(images := np.empty((self.check(file.header, size), size, size), "f4"))
+        return images
+
     def optics(self) -> np.ndarray:
         """(T,) new records: those of the tilt series, with these flags."""
         optics = self.geometry.optics.copy()
@@ -95,9 +102,8 @@ class StackList(TiltList):
     def read_tilts(self, index: int) -> Tilts:
         frames: Frames = self.frames[index]
         geometry, visible = frames.geometry, frames.visible
-        with naming(self, index), VolumeFile(self.stacks.paths[index]) as file:
-            images = np.empty((frames.check(file.header, self.size), self.size, self.size), "f4")
-            file.read_into(images)
+        with naming(self, index):
+            images = self._read_on_grid(index, partial(frames.read, self.stacks.paths[index]), 2)
         if len(images) < len(visible):
             stored, images = images, np.zeros((len(visible), self.size, self.size), np.float32)
             images[visible] = stored

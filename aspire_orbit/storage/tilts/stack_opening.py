@@ -10,6 +10,7 @@ from aspire_orbit.storage.lists import checking
 from aspire_orbit.storage.lists.checking import Fault, Options
 from aspire_orbit.storage.lists.facts import ParticleFacts, equal_ids, numbered, rows_of_each
 from aspire_orbit.storage.lists.file_checks import FileChecks
+from aspire_orbit.storage.lists.grid_checks import GridChecks
 from aspire_orbit.storage.lists.listing import WHOLE_FILE, Listing
 from aspire_orbit.storage.star import labels
 from aspire_orbit.storage.star import pixel_size as sizes
@@ -47,28 +48,25 @@ def open_stacks(listing: Listing, rows: Rows, checks: FileChecks, options: Optio
             "lists 2-D tilt stacks, but no tomograms.star with their tilts is beside it. "
             "Give the optimisation set as the input, or --tomograms"
         )
-    header = checking.usual_header(listing, checks, image_side)
-    size = image_side(header)
+    grids = GridChecks(listing, checks, image_side)
     if star.optics is None and PREMULTIPLIED not in rows:
         listing.premultiplied = True
         listing.warnings.append(
             f"{listing.name} has no optics table, so its stacks are taken to be multiplied by "
             "their CTFs, as RELION and Warp write them by default."
         )
-    if sizes.OPTICS not in listing.pixel_sizes and rows.has([labels.SERIES_PIXEL, _BINNING]):
-        stated = rows.positive(labels.SERIES_PIXEL) * rows.positive(_BINNING)
-        listing.pixel_sizes[sizes.OPTICS] = float(f"{stated[0]:.6g}")
-    pixel_size = checking.settle_pixel_size(listing, options, header)[0]
+    listed_pixels = _listed_pixel_sizes(listing, rows)
+    stored = grids.settle(options, listed_pixels)[0]
 
     tomograms, names = numbered(rows.texts(labels.TOMOGRAM))
     reader = GeometryReader(table, needs_ctf=bool(read_flags(rows)[0].any()))
     places, geometries, faults = _find_series(listing.name, table, reader, tomograms, names)
     frames = _frames(listing, rows, tomograms, geometries, faults)
-    causes = _stack_faults(checks, frames, size)
+    causes = _stack_faults(checks, frames, grids.sizes)
     faults |= checking.file_faults(listing.boxes, causes, listing.name)
     checking.refuse_faults(faults, len(rows), options.skip_bad)
 
-    poses = read_poses(rows, pixel_size, listing.name, listing.warnings)
+    poses = read_poses(rows, stored.pixel_sizes, listing.name, listing.warnings)
     rotations, shifts, normals = poses.in_tomogram()
     is_warp = _is_from_warp(table)
     if is_warp and poses.turns is not None:
@@ -76,8 +74,8 @@ def open_stacks(listing: Listing, rows: Rows, checks: FileChecks, options: Optio
             f"{listing.name} is from Warp but has {labels.TURNS[0]} and its fellows. They are part "
             "of the poses here, as in RELION. Warp and M ignore them."
         )
-    unit = listing.pixel_sizes.get(sizes.OPTICS, pixel_size) if is_warp else None
-    picks = _picks(rows, table, places[tomograms], unit)
+    units = stored.pixel_sizes if listed_pixels is None else listed_pixels
+    picks = _picks(rows, table, places[tomograms], units if is_warp else None)
     if picks is None:
         listing.warnings.append(
             f"{listing.name} has no coordinates, so each particle gets the defocus of its "
@@ -85,9 +83,9 @@ def open_stacks(listing: Listing, rows: Rows, checks: FileChecks, options: Optio
         )
     positions = None if picks is None else picks - shifts
     volume_ids = checks.volume_ids()
-    checking.warn_of_oddities(listing, size, volume_ids)
+    checking.warn_of_repeats(listing, volume_ids)
     particles = StackList(
-        **checking.shared_fields(listing, options, size, pixel_size, dimensions=2),
+        **checking.shared_fields(listing, options, stored, dimensions=2),
         facts=ParticleFacts(
             tomograms, names, positions, rotations, shifts, normals, volume_ids, read_groups(rows)
         ),
@@ -105,6 +103,19 @@ def open_stacks(listing: Listing, rows: Rows, checks: FileChecks, options: Optio
         source.optics |= zip(labels.MICROSCOPE, reader.microscopes[places.max()], strict=True)
     _mark_as_stacks(star.tables)
     return checking.leaving_out(particles, faults)
+
+
+def _listed_pixel_sizes(listing: Listing, rows: Rows) -> np.ndarray | None:
+    """(rows,) in Å, from the optics table or else from the binning, whatever the options say."""
+    found = np.zeros(len(rows))
+    for stated in listing.stated_grids:
+        part = slice(None) if stated.rows is None else stated.rows
+        found[part] = stated.pixel_sizes.get(sizes.OPTICS, 0)
+    if found.all():
+        return found
+    if rows.has([labels.SERIES_PIXEL, _BINNING]):
+        return rows.positive(labels.SERIES_PIXEL) * rows.positive(_BINNING)
+    return None
 
 
 def _find_series(
@@ -173,23 +184,25 @@ def _frames(
     return frames
 
 
-def _stack_faults(checks: FileChecks, frames: np.ndarray, size: int) -> dict[int, str]:
+def _stack_faults(checks: FileChecks, frames: np.ndarray, box_sizes: np.ndarray) -> dict[int, str]:
     """One good stack vouches for all that have its length and its numbers of frames."""
     causes, good = {}, set()
     files = checks.column.files
     lengths = checks.stamps[files, 0].tolist()
     counts = {one: (len(one.visible), one.visible.sum()) for one in set(frames) if one}
-    for row, (one, length) in enumerate(zip(frames, lengths, strict=True)):
-        if one is None or (length, counts[one]) in good:
+    for row, (one, length, size) in enumerate(
+        zip(frames, lengths, box_sizes.tolist(), strict=True)
+    ):
+        if one is None or (length, size, counts[one]) in good:
             continue
 
-        def check(header: Header, _: int, one: Frames = one) -> int:
+        def check(header: Header, _: int, one: Frames = one, size: int = size) -> int:
             return one.check(header, size)
 
         if cause := checks.fault(files.item(row), WHOLE_FILE, check):
             causes[row] = cause
         else:
-            good.add((length, counts[one]))
+            good.add((length, size, counts[one]))
     return causes
 
 
@@ -199,18 +212,21 @@ def _is_from_warp(table: TomogramTable) -> bool:
 
 
 def _picks(
-    rows: Rows, table: TomogramTable, places: np.ndarray, warp_unit: float | None
+    rows: Rows, table: TomogramTable, places: np.ndarray, warp_units: np.ndarray | None
 ) -> np.ndarray | None:
     """(rows, 3) Å from the tomogram's centre. Warp counts coordinates in the stacks' pixels."""
     has_pixels = rows.has(labels.COORDINATES)
-    if rows.has(labels.CENTRED) and not (warp_unit and has_pixels):
+    if rows.has(labels.CENTRED) and (warp_units is None or not has_pixels):
         return rows.vectors(labels.CENTRED)
     if not has_pixels:
         return None
     with faults_named(table.path):
         pixel = table.rows.positive(labels.SERIES_PIXEL)[places, None]
         extent = table.rows.vectors(labels.TOMOGRAM_SIZE)[places] * pixel
-    return rows.vectors(labels.COORDINATES) * (warp_unit or pixel) - extent / 2
+    return (
+        rows.vectors(labels.COORDINATES) * (pixel if warp_units is None else warp_units[:, None])
+        - extent / 2
+    )
 
 
 def _mark_as_stacks(tables: list[Table]) -> None:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from mrcfile.dtypes import HEADER_DTYPE
@@ -10,9 +10,11 @@ from mrcfile.dtypes import HEADER_DTYPE
 from aspire_orbit.storage.files.atomic import atomic_write
 from aspire_orbit.storage.files.streams import FileFault, PathLike, faults_named
 from aspire_orbit.storage.volumes.headers import MRC_HEADER_BYTES, VOLUME_STACK_GROUP
+from aspire_orbit.storage.volumes.resampling import Grid, axis_matrix, resampled
 from aspire_orbit.storage.volumes.volume_file import VolumeFile
 
 _IMAGE_GROUP, _VOLUME_GROUP = 0, 1
+_SLAB = 32  # Sections computed at a time.
 
 
 def read_map(path: PathLike) -> tuple[np.ndarray, float | None]:
@@ -34,6 +36,15 @@ def write_map(path: PathLike, array: np.ndarray, pixel_size: float | None) -> No
     _write(path, [array[None]], (1, *array.shape), pixel_size, _VOLUME_GROUP)
 
 
+def write_resampled_map(path: PathLike, array: np.ndarray, old: Grid, new: Grid) -> None:
+    """Write a map that is on the grid `old` on the grid `new`, a section at a time."""
+    flat = resampled(array.astype(np.float32), old, new, 2).reshape(old.size, -1)
+    slabs = np.array_split(axis_matrix(old, new), -(-new.size // _SLAB))
+    sections = (section for slab in slabs for section in slab @ flat)
+    header = _header((1, *(new.size,) * 3), new.pixel_size, _VOLUME_GROUP)
+    _write_parts(path, header, sections, new.size)
+
+
 def write_stack(
     path: PathLike, batches: Iterable[np.ndarray], count: int, size: int, pixel_size: float | None
 ) -> None:
@@ -53,21 +64,31 @@ def _write(
     pixel_size: float | None,
     space_group: int,
 ) -> None:
-    """Writes batches of volumes as one MRC file of `shape`, atomically, with true statistics."""
-    header = _header(shape, pixel_size or 0.0, space_group)
-    summaries = []
-    with atomic_write(path) as file:
-        file.seek(MRC_HEADER_BYTES)
+    """Writes batches of volumes as one MRC file of `shape`."""
+
+    def volumes() -> Iterator[np.ndarray]:
         for batch in batches:
             if batch.shape[1:] != shape[1:]:
                 raise ValueError(f"A batch of shape {batch.shape} does not fit a stack of {shape}.")
-            for volume in np.ascontiguousarray(batch, "<f4"):
-                file.write(volume.data)
-                with np.errstate(invalid="ignore"):
-                    moments = volume.mean(dtype=float), volume.var(dtype=float)
-                summaries.append((volume.min(), volume.max(), *moments))
-        if len(summaries) != shape[0] or not summaries:
-            raise ValueError(f"Got {len(summaries)} volumes for a stack of {shape[0]}.")
+            yield from batch
+
+    _write_parts(path, _header(shape, pixel_size or 0.0, space_group), volumes(), shape[0])
+
+
+def _write_parts(
+    path: PathLike, header: np.ndarray, parts: Iterable[np.ndarray], count: int
+) -> None:
+    """Writes `count` parts of one size atomically, and gives `header` their true statistics."""
+    summaries = []
+    with atomic_write(path) as file:
+        file.seek(MRC_HEADER_BYTES)
+        for part in (np.ascontiguousarray(each, "<f4") for each in parts):
+            file.write(part.data)
+            with np.errstate(invalid="ignore"):
+                moments = part.mean(dtype=float), part.var(dtype=float)
+            summaries.append((part.min(), part.max(), *moments))
+        if len(summaries) != count or not summaries:
+            raise ValueError(f"Got {len(summaries)} volumes for a stack of {count}.")
         minima, maxima, means, variances = np.transpose(summaries)
         if np.isfinite(variances).all():
             header["dmin"], header["dmax"] = minima.min(), maxima.max()
