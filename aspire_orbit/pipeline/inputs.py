@@ -1,6 +1,6 @@
 """From a path and the options to boxes and their moments."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from aspire_orbit.source.arrays import ArrayVolumeSource
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.source.images import AspireImages, is_image_source
+from aspire_orbit.source.working_grid import noise_scale, on_grid_of_moments, on_working_grid
 from aspire_orbit.storage.joining.identities import is_joined_from
 from aspire_orbit.storage.lists.correction import Correction
 from aspire_orbit.workers import Workers, single_threaded_blas
@@ -39,6 +40,17 @@ class PassOptions:
     noise_variance: float | None = None
     tilt_range: tuple[float, float] | None = None
     invert: bool = False
+
+    def fitted_to(
+        self, source: VolumeSource, stored: SecondMomentSource | None = None
+    ) -> tuple[VolumeSource, "PassOptions"]:
+        """`source` on the grid that the work is done on, and these options as they hold there."""
+        if stored is None:
+            source = on_working_grid(source, self.diameter)
+        else:
+            source = on_grid_of_moments(source, stored.core.basis.size, stored.pixel_size)
+        variance = self.noise_variance and self.noise_variance * noise_scale(source)
+        return source, replace(self, noise_variance=variance)
 
     def basis_for(self, source: VolumeSource) -> FourierBessel:
         """The basis that the options ask for. Options that do not suit the source are refused."""

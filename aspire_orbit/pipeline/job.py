@@ -20,7 +20,7 @@ from aspire_orbit.pipeline.inputs import ListChecks, PassOptions
 from aspire_orbit.pipeline.notes import Remarks, input_notes, rejections, search_notes
 from aspire_orbit.pipeline.result import Reconstruction
 from aspire_orbit.pipeline.solving import from_moments, from_poses
-from aspire_orbit.pipeline.summarising import summarise_refinement, summarise_results
+from aspire_orbit.pipeline.summarising import on_input_grid, summarise_refinement, summarise_results
 from aspire_orbit.pipeline.summary import Provenance, Summary
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.copies import Copies, find_copies
@@ -126,13 +126,13 @@ class Job:
             results = summarise_results(
                 solved, core, refinement, Remarks(warnings, notes), self.diagnosis.repairs, skipped
             )
-        summary = Summary(results, self._provenance(method.name))
+        summary = Summary(on_input_grid(results, source), self._provenance(method.name))
         maps = np.array([each.maps for each in solved.classes], np.float32)
         result = Reconstruction(
             summary.as_dict(), moments, solved.distribution, refiner, maps, solved.mask, rejected
         )
         unfiltered = np.array([each.unfiltered for each in solved.classes], np.float32)
-        return replace(result, unfiltered_halves=unfiltered), summary
+        return replace(result, unfiltered_halves=unfiltered, source=source), summary
 
     def _is_mended_by(self, poses: Poses) -> bool:
         """Checks the list once more, with poses. If that changes it, the work must be redone."""

@@ -33,9 +33,10 @@ class Pass:
         source, diagnosis = self.checks.before_search(
             SubtomogramSource(particles, **vars(self.reading))
         )
+        source, options = self.options.fitted_to(source)
         checkpoint = output.with_name(f".{output.name}.checkpoint")
         storage.refuse_replacing_inputs([output, checkpoint], source.files())
-        moments = self.options.moments_of(source, workers, checkpoint, self.bispectrum, self.shard)
+        moments = options.moments_of(source, workers, checkpoint, self.bispectrum, self.shard)
         moments.save(output, overwrite)
         checkpoint.unlink(missing_ok=True)
         record = moments.core.record

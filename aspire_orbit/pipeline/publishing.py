@@ -22,6 +22,7 @@ from aspire_orbit.report.page import ReportData, write_report
 from aspire_orbit.report.written_list import WrittenList
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.files import SubtomogramSource
+from aspire_orbit.source.working_grid import density_scale, regridding
 from aspire_orbit.storage.copick.writing import CopickWriter
 from aspire_orbit.storage.results.writable import refuse_unwritable_paths
 from aspire_orbit.storage.tilts.optimisation_set import OptimisationSetWriter
@@ -136,7 +137,11 @@ def _write(
     for number, of_class in enumerate(classes if job.options.classes > 1 else (), 1):
         maps |= zip(class_names(number), of_class, strict=True)
     for name, values in maps.items():
-        storage.write_map(staging / name, values, moments.pixel_size)
+        if grids := regridding(source):
+            scale, limits = (1, (0, 1)) if values is result.mask else (density_scale(source), None)
+            storage.write_resampled_map(staging / name, values * scale, *grids, limits)
+        else:
+            storage.write_map(staging / name, values, moments.pixel_size)
     moments.save(staging / "moments.npz")
     result.distribution.save(staging / "distribution.npz")
     measurement, written = moments.core.measurement, None

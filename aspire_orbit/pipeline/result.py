@@ -10,13 +10,13 @@ import numpy as np
 
 from aspire_orbit import storage
 from aspire_orbit.abinitio.distribution import OrientationDistribution
-from aspire_orbit.basis.aspire_types import as_volume
 from aspire_orbit.errors import InputError
 from aspire_orbit.moments.source import SecondMomentSource
 from aspire_orbit.pipeline.notes import NOT_A_PARTICLE
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.source.images import AspireImages
+from aspire_orbit.source.working_grid import input_volume
 from aspire_orbit.storage.results.posed_rows import pose_columns
 from aspire_orbit.storage.tilts.tilt_list import TiltList
 from aspire_orbit.workflow.refiner import PoseRefiner
@@ -43,20 +43,22 @@ class Reconstruction:
     """By position in the source, why a particle was left out."""
     unfiltered_halves: np.ndarray = field(default_factory=lambda: np.empty(0))
     """`(K, 2, L, L, L)`: each class's half maps with no mask or filter."""
+    source: VolumeSource | None = None
+    """The arrays are on its grid, and the `Volume`s on that of its files."""
 
     @property
     def volume(self) -> Volume:
         """The map of the largest class."""
-        return as_volume(self.maps[0, 0], self.moments.pixel_size)
+        return self._volume(self.maps[0, 0])
 
     @property
     def half_maps(self) -> Volume:
-        return as_volume(self.maps[0, 1:], self.moments.pixel_size)
+        return self._volume(self.maps[0, 1:])
 
     @property
     def class_maps(self) -> Volume:
         """A stack of the maps of all classes, the largest first."""
-        return as_volume(self.maps[:, 0], self.moments.pixel_size)
+        return self._volume(self.maps[:, 0])
 
     @property
     def reliable(self) -> bool:
@@ -104,7 +106,7 @@ class Reconstruction:
             *([f"{len(self.maps)} classes"] if len(self.maps) > 1 else []),
             f"{summary['n_particles']} particles",
             *([f"{len(self.rejected)} rejected"] if self.rejected else []),
-            f"box {self.maps.shape[-1]}",
+            f"box {summary['box_size']}",
         ]
         return f"<Reconstruction: {', '.join(facts)}>"
 
@@ -132,6 +134,9 @@ class Reconstruction:
             return None
         junk = sorted(position for position, why in self.rejected.items() if why == NOT_A_PARTICLE)
         return _poses_at(self.refiner, np.array(junk, int))
+
+    def _volume(self, maps: np.ndarray) -> Volume:
+        return input_volume(maps, self.source, self.summary["pixel_size"])
 
 
 def _pose_table(source: VolumeSource, poses: storage.FoundPoses) -> Any:

@@ -109,11 +109,12 @@ def reconstruct(
         reading = InputOptions(pixel_size, data_folder, skip_bad, tomograms, box, object)
         opened = reading.open(particles)
         checks, source, diagnosis = ListChecks(trust_list, phase_flipped), None, Diagnosis()
+        pass_options = PassOptions(ell_max, shells, diameter, noise_variance, tilt_range, invert)
+        stored = _stored_moments(opened, moments)
         if isinstance(opened, VolumeSource):
             source, diagnosis = checks.before_search(opened.with_both_halves())
-            opened = source
-        pass_options = PassOptions(ell_max, shells, diameter, noise_variance, tilt_range, invert)
-        stored = _stored_moments(opened, moments, pass_options, _name(moments, particles))
+            source, pass_options = pass_options.fitted_to(source, stored)
+        _check_pass(source, stored, pass_options, _name(moments, particles))
         if source is not None and refine:
             options = replace(
                 options, references=tuple(references.on_grid(each, source) for each in given)
@@ -178,21 +179,25 @@ def _name(*inputs: Any) -> str:
 
 
 def _stored_moments(
-    opened: VolumeSource | SecondMomentSource,
-    given: PathName | SecondMomentSource | None,
-    options: PassOptions,
-    name: str,
+    opened: VolumeSource | SecondMomentSource, given: PathName | SecondMomentSource | None
 ) -> SecondMomentSource | None:
-    """The moments that were given, once they are checked against the particles and the options."""
+    """The moments that were given, as the input or beside it."""
     if isinstance(opened, SecondMomentSource):
         if given is not None:
             raise InputError("with --moments, the input must be the boxes")
-        options.check_against(opened.core.record, name)
         return opened
-    if given is None:
-        options.basis_for(opened)  # Refuses bad options before anything is written.
-        return None
-    stored = given if isinstance(given, SecondMomentSource) else SecondMomentSource.load(given)
-    check_same_boxes(opened, stored.core.record, name)
-    options.check_against(stored.core.record, name)
-    return stored
+    if given is None or isinstance(given, SecondMomentSource):
+        return given
+    return SecondMomentSource.load(given)
+
+
+def _check_pass(
+    source: VolumeSource | None, stored: SecondMomentSource | None, options: PassOptions, name: str
+) -> None:
+    """Refuses bad options, and moments that are not of these particles, before any is written."""
+    if source is not None and stored is None:
+        options.basis_for(source)
+    elif source is not None and stored is not None:
+        check_same_boxes(source, stored.core.record, name)
+    if stored is not None:
+        options.check_against(stored.core.record, name)

@@ -1,6 +1,7 @@
 """Fills the summary from the maps, the moments and the poses."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from aspire_orbit.pipeline.summary import (
     TomogramSummary,
 )
 from aspire_orbit.source.base import VolumeSource
+from aspire_orbit.source.working_grid import noise_scale, regridding
 from aspire_orbit.validation.causes import codes_of
 from aspire_orbit.validation.comparison import FSC_THRESHOLD, last_shell
 from aspire_orbit.workflow.result import Result
@@ -53,6 +55,8 @@ def summarise_results(
         n_outliers=record.sums.outliers,
         box_size=basis.size,
         pixel_size=record.pixel_size,
+        working_box_size=basis.size,
+        working_pixel_size=record.pixel_size,
         noise_variance=record.estimated_noise_variance(),
         symmetry=first.symmetry,
         ell_max=basis.ell_max,
@@ -68,6 +72,41 @@ def summarise_results(
         refined=refinement is not None,
         refinement=refinement,
         skipped=skipped,
+    )
+
+
+def on_input_grid(results: Results, source: VolumeSource | None) -> Results:
+    """The figures that count pixels or shells, for boxes that were cropped as they were read."""
+    if (grids := regridding(source)) is None:
+        return results
+    working, stored = grids
+    shells = np.arange(stored.size // 2 + 1) * working.side / stored.side
+
+    def on_its_shells(fsc: list[float]) -> list[float]:
+        return np.interp(shells, np.arange(len(fsc)), fsc, right=0).tolist()
+
+    measurement, variance = results.measurement, results.noise_variance
+    if measurement:
+        measurement = replace(
+            measurement,
+            noise_spectrum=[each / noise_scale(source) for each in measurement.noise_spectrum],
+            noise_spectrum_step=measurement.noise_spectrum_step
+            * stored.pixel_size
+            / working.pixel_size,
+        )
+    note = (
+        f"The work was done on {working}, which is enough for a first map. The maps are written "
+        f"on the input's {stored}."
+    )
+    return replace(
+        results,
+        notes=[*results.notes, note],
+        box_size=stored.size,
+        pixel_size=stored.pixel_size,
+        noise_variance=variance and variance / noise_scale(source),
+        fsc=on_its_shells(results.fsc),
+        classes=[replace(each, fsc=on_its_shells(each.fsc)) for each in results.classes],
+        measurement=measurement,
     )
 
 

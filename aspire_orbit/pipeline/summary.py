@@ -105,6 +105,9 @@ class Results:
     n_outliers: int
     box_size: int
     pixel_size: float | None
+    working_box_size: int
+    working_pixel_size: float | None
+    """The work was done on this grid. The maps, and the other figures, are on the input's."""
     noise_variance: float | None
     symmetry: str
     ell_max: int

@@ -54,6 +54,8 @@ class Chart:
 def fsc_chart(summary: dict[str, Any], judged: dict[str, Any]) -> Chart:
     """For the class `judged`, with a mark where the half sets stop sharing a map."""
     fsc, pixel = judged["fsc"], summary["pixel_size"]
+    if pixel:  # Large boxes were cropped, and have nothing past that.
+        fsc = fsc[: 1 + round((len(fsc) - 1) * pixel / summary["working_pixel_size"])]
     frequencies = np.arange(len(fsc)) / summary["box_size"]
     shared = (summary["refinement"] or {}).get("search_resolution_angstrom")
     is_marked = shared and summary["poses"] != "keep"

@@ -63,8 +63,8 @@ class WrittenList:
             dark = float(np.mean(particles.inverted_for_relion()[kept] != is_inverted))
         return cls(
             kind,
-            particles.size,
-            particles.pixel_size,
+            particles.input_grid().size,
+            particles.input_grid().pixel_size,
             _ctf(particles),
             particles.premultiplied,
             flipped > 0.5,

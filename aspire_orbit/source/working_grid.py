@@ -52,6 +52,12 @@ def density_scale(source: VolumeSource | None) -> float:
     return grids[1].pixel_size / grids[0].pixel_size if grids and source and source.has_tilts else 1
 
 
+def noise_scale(source: VolumeSource | None) -> float:
+    """The share of white noise's variance that the cropping leaves."""
+    grids, dimensions = regridding(source), 2 if source and source.has_tilts else 3
+    return (grids[1].pixel_size / grids[0].pixel_size) ** dimensions if grids else 1
+
+
 def input_volume(
     maps: np.ndarray, source: VolumeSource | None, pixel_size: float | None
 ) -> "Volume":

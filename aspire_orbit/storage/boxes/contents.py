@@ -18,7 +18,7 @@ def check_box(header: Header, slot: int, size: int) -> int:
     count, side = header.cubes
     if side != size:
         raise FileFault(
-            f"is a box of {side}³ among boxes of {size}³. Extract the boxes of an optics group at one size"
+            f"is a box of {side}³ among boxes of {size}³. Extract an optics group at one size"
         )
     if slot == WHOLE_FILE and count > 1:
         raise FileFault(

@@ -81,7 +81,7 @@ def _check_transfers(
             )
         return sections
 
-    causes = {}
+    causes: dict[int, str] = {}
     for size in np.unique(sizes).tolist():
         rows = np.flatnonzero(sizes == size)
         own = transfers if len(rows) == len(sizes) else FileChecks(transfers.column.take(rows))

@@ -11,8 +11,8 @@ from aspire_orbit.storage.lists.facts import equal_ids, numbered
 from aspire_orbit.storage.lists.list_writer import ListWriter
 from aspire_orbit.storage.lists.row_names import row_of
 from aspire_orbit.storage.lists.star_input import StarInput
-from aspire_orbit.storage.tomograms.table import TomogramTable
 from aspire_orbit.storage.star.values import StatedGrid
+from aspire_orbit.storage.tomograms.table import TomogramTable
 
 WHOLE_FILE = -1
 _IN_STACK = re.compile(r"([0-9]{1,18})@(.*)")

@@ -18,9 +18,6 @@ class _Cache:
         self.arrays: dict[Hashable, np.ndarray] = {}
         self.bytes = 0
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Cache, ()
-
 
 @dataclass(frozen=True, eq=False)
 class StoredGrids:
@@ -31,6 +28,10 @@ class StoredGrids:
     choices: np.ndarray
     """`(n,)` indices into `grids`."""
     _cache: _Cache = field(default_factory=_Cache)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker gets no cache."""
+        return StoredGrids, (self.grids, self.choices)
 
     def __getitem__(self, indices: np.ndarray) -> "StoredGrids":
         return replace(self, choices=self.choices[indices])

@@ -31,6 +31,7 @@ _MICROSCOPE = dict(zip(labels.MICROSCOPE, ("300", "2.7", "0.1"), strict=True))
 _OF_GROUPS = (*labels.MICROSCOPE, "rlnBeamTiltX", "rlnBeamTiltY")
 _PIXEL_SIZE = "rlnImagePixelSize"
 _IN_PIXELS = ("rlnHelicalTrackLength", *(f"{label}Prior" for label in labels.PIXEL_ORIGINS))
+_GRID_LABELS = ("rlnImagePixelSize", "rlnImageSize", "rlnDetectorPixelSize", "rlnMagnification")
 
 
 def write_particle_list(
@@ -59,12 +60,13 @@ def relion_tables(
     star: StarInput | None,
     rows: np.ndarray,
     columns: Columns,
-    facts: Mapping[str, float] | None,
+    facts: Mapping[str, float | np.ndarray] | None,
     dropped: Sequence[str] = (),
 ) -> list[OutputTable]:
     """`columns`, on top of `rows` of the input's particles less the columns `dropped`.
 
-    With `facts`, the optics table is made complete and gets them. Otherwise it stays as it was.
+    With `facts`, the optics table is made complete and gets them: one number for all, or one
+    for each of the input's rows. Otherwise it stays as it was.
     """
     particles, optics = (star.particles, star.optics) if star else (None, None)
     optics_tables = [unchanged(optics)] if optics else []
@@ -126,8 +128,8 @@ def _group_numbers(table: Table) -> np.ndarray | None:
 
 
 def _microscope_numbers(table: Table) -> np.ndarray:
-    """A group from 1 for each microscope and beam tilt, in a list that states them in each row."""
-    if not (stated := table.columns(_OF_GROUPS)):
+    """A group from 1 for each microscope, beam tilt and grid, where each row states them."""
+    if not (stated := table.columns([*_OF_GROUPS, *_GRID_LABELS])):
         return np.ones(len(table.rows), int)
     return numbered(map(" ".join, zip(*stated.values(), strict=True)))[0] + 1
 
@@ -137,7 +139,7 @@ def _optics_columns(
     known: list[int],
     groups: np.ndarray,
     rows: np.ndarray,
-    facts: Mapping[str, float],
+    facts: Mapping[str, float | np.ndarray],
 ) -> Columns:
     """What the input's optics table lacks, and `facts` where it has them wrong."""
     stated = (
@@ -157,10 +159,11 @@ def _optics_columns(
     columns: Columns = {GROUP: np.array(known)}
     columns["rlnOpticsGroupName"] = [f"opticsGroup{group}" for group in known]
     columns |= microscope | stated
-    for label, value in facts.items():
-        texts = [f"{value:.8g}"] * len(known)
+    for label, fact in facts.items():
+        values = [np.take(fact, first_rows.get(group, 0), mode="clip") for group in known]
+        texts = [f"{value:.8g}" for value in values]
         for row, old in enumerate(numbers(stated, label, "optics") if label in stated else ()):
-            if old == value or known[row] not in first_rows:
+            if old == values[row] or known[row] not in first_rows:
                 texts[row] = stated[label][row]
         columns[label] = texts
     return columns

@@ -36,11 +36,22 @@ def write_map(path: PathLike, array: np.ndarray, pixel_size: float | None) -> No
     _write(path, [array[None]], (1, *array.shape), pixel_size, _VOLUME_GROUP)
 
 
-def write_resampled_map(path: PathLike, array: np.ndarray, old: Grid, new: Grid) -> None:
-    """Write a map that is on the grid `old` on the grid `new`, a section at a time."""
+def write_resampled_map(
+    path: PathLike,
+    array: np.ndarray,
+    old: Grid,
+    new: Grid,
+    limits: tuple[float, float] | None = None,
+) -> None:
+    """Write a map that is on the grid `old` on the grid `new`, a section at a time.
+
+    Interpolation overshoots, so a mask needs `limits`.
+    """
     flat = resampled(array.astype(np.float32), old, new, 2).reshape(old.size, -1)
     slabs = np.array_split(axis_matrix(old, new), -(-new.size // _SLAB))
-    sections = (section for slab in slabs for section in slab @ flat)
+    sections = (
+        section.clip(*limits) if limits else section for slab in slabs for section in slab @ flat
+    )
     header = _header((1, *(new.size,) * 3), new.pixel_size, _VOLUME_GROUP)
     _write_parts(path, header, sections, new.size)
 
