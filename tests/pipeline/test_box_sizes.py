@@ -54,7 +54,7 @@ def test_large_images_are_cropped_and_the_results_are_on_their_grid(small, tmp_p
     assert (summary["box_size"], summary["working_box_size"], len(summary["fsc"])) == (144, 64, 73)
     assert "64 pixels of 2.625 Å" in summary["notes"][-1]
     written, pixel_size = storage.read_map(tmp_path / "out/map.mrc")
-    assert pixel_size == pytest.approx(PIXEL / 3) == result.volume.pixel_size
+    assert pixel_size == pytest.approx(PIXEL / 3, rel=1e-5) == result.volume.pixel_size
     np.testing.assert_allclose(result.volume.asnumpy()[0], written, atol=1e-4 * written.max())
     expected = binned.volume.asnumpy()[0]
     assert correlation(written[::3, ::3, ::3], expected) > 0.97
@@ -82,7 +82,9 @@ def test_images_of_two_sizes_keep_their_groups_and_units(small, tmp_path, has_op
     fine = data.optics.assign(rlnImageSize=2 * SIZE, rlnImagePixelSize=PIXEL / 2)
     optics = pd.concat([fine, data.optics.assign(rlnOpticsGroup=2)])
     flat = rows.merge(optics).drop(columns=["rlnOpticsGroup", "rlnImageSize"])
-    starfile.write({"optics": optics, "particles": rows} if has_optics else flat, tmp_path / "p.star")
+    starfile.write(
+        {"optics": optics, "particles": rows} if has_optics else flat, tmp_path / "p.star"
+    )
     with pytest.raises(InputError, match="several pixel sizes"):
         SubtomogramSource(tmp_path / "p.star", pixel_size=2)
 

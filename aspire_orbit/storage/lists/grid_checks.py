@@ -48,7 +48,11 @@ class GridChecks:
         self._choices = np.full(len(listing.boxes.files), -1)
         for number, part in enumerate(self._parts):
             self._choices[part.rows] = number
-            self._refuse_small(part.size)
+            if part.size < MIN_BOX_SIZE:
+                raise InputError(
+                    f"The boxes of {listing.name} are {part.size} voxels wide, below the limit of "
+                    f"{MIN_BOX_SIZE}. Extract them with less binning."
+                )
         if len(unread := np.flatnonzero(self._choices < 0)):
             # No file of these can be read, which `faults` says of each.
             first, own = self._parts[0], FileChecks(listing.boxes.take(unread))
@@ -99,23 +103,21 @@ class GridChecks:
         choices = np.array([distinct.index(grid) for grid in grids], np.int8)[self._choices]
         stored = StoredGrids(distinct, choices)
         if len(distinct) > 1:
-            self._refuse_small(stored.shared().size)
+            shared, boxes = (
+                stored.shared(),
+                f"{listing.name} has boxes of {', '.join(map(str, distinct))}",
+            )
+            if shared.size < MIN_BOX_SIZE:
+                raise InputError(f"{boxes}, which share only {shared}. Check the pixel sizes.")
             listing.warnings.append(
-                f"{listing.name} has boxes of {', '.join(map(str, distinct))}. They are used as "
-                f"far as all reach, which is {stored.shared()}. Maps are written on the first grid."
+                f"{boxes}. They are used as far as all reach, which is {shared}. The maps are "
+                "written on the first of these grids."
             )
         return stored, HEADER in sources
 
     def _has_several_pixel_sizes(self) -> bool:
         sizes = [next(iter(part.stated.pixel_sizes.values()), 0) for part in self._parts]
         return not agree(min(sizes), max(sizes))
-
-    def _refuse_small(self, size: int) -> None:
-        if size < MIN_BOX_SIZE:
-            raise InputError(
-                f"The boxes of {self._listing.name} are {size} voxels wide, below the limit of "
-                f"{MIN_BOX_SIZE}. Extract them with less binning."
-            )
 
 
 def _one_of(pixel_sizes: np.ndarray, name: str) -> float:

@@ -33,20 +33,27 @@ def test_no_usable_pixel_size(tmp_path, names, option):
         open_particles(write_list(tmp_path / "p.star", names, ""), pixel_size=option)
 
 
-def test_only_groups_in_use_must_agree(tmp_path, names):
+def test_the_option_stands_only_for_groups_of_one_pixel_size(tmp_path, names):
     groups = optics(OpticsGroup=[3, 1, 2], ImagePixelSize=[2, 4, 2])
     path = write_list(tmp_path / "p.star", names, groups, OpticsGroup=[2, 3, 2])
     assert open_particles(path).pixel_size == 2
     write_list(path, names, groups, OpticsGroup=[1, 3, 1])
-    with pytest.raises(InputError, match="2 Å in optics group 3, 4 Å in optics group 1"):
+    with pytest.raises(InputError, match="several pixel sizes"):
         open_particles(path, pixel_size=2)
 
 
-def test_rows_of_an_old_list_must_agree(tmp_path, names):
+def test_groups_that_no_row_names_must_agree(tmp_path, names):
+    path = write_list(tmp_path / "p.star", names, optics(OpticsGroup=[1, 2], ImagePixelSize=[2, 3]))
+    path.write_text(path.read_text().replace("_rlnOpticsGroup", "_rlnGroupNumber", 1))
+    with pytest.raises(InputError, match="mixes pixel sizes: 2 Å"):
+        open_particles(path)
+
+
+def test_rows_of_an_old_list_must_share_enough_of_their_boxes(tmp_path, names):
     path = write_list(
         tmp_path / "p.star", names, "", DetectorPixelSize=[2, 2, 3], Magnification=1e4
     )
-    with pytest.raises(InputError, match="2 Å in row 1, 3 Å in row 3"):
+    with pytest.raises(InputError, match="of 2 Å, 12 pixels of 3 Å, which share only 8"):
         open_particles(path)
 
 

@@ -10,7 +10,9 @@ from aspire_orbit.storage.volumes.resampling import axis_matrix, resampled, resa
 def blob(grid, dimensions):
     axis = (np.arange(grid.size) - grid.size // 2) * grid.pixel_size
     places = np.meshgrid(*[axis] * dimensions, indexing="ij")
-    return np.exp(-sum((each - at) ** 2 for each, at in zip(places, (6, -9, 3), strict=False)) / 128)
+    return np.exp(
+        -sum((each - at) ** 2 for each, at in zip(places, (6, -9, 3), strict=False)) / 128
+    )
 
 
 @pytest.mark.parametrize("dimensions", [2, 3])
