@@ -43,7 +43,10 @@ def small(tmp_path_factory):
 def test_large_images_are_cropped_and_the_results_are_on_their_grid(small, tmp_path):
     data, binned = small
     large = session(each=20)
-    large.rows, large.images = data.rows, enlarged(data.images, 3 * SIZE)
+    noise = 3 * np.random.default_rng(0).standard_normal((120, 3 * SIZE, 3 * SIZE), "f4")
+    is_new = np.maximum(abs(fft.fftfreq(3 * SIZE))[:, None], fft.rfftfreq(3 * SIZE)) > 0.51 / 3
+    large.rows = data.rows
+    large.images = enlarged(data.images, 3 * SIZE) + fft.irfft2(fft.rfft2(noise) * is_new)
     large.optics = large.optics.assign(rlnImageSize=3 * SIZE, rlnImagePixelSize=PIXEL / 3)
     path = large.save(tmp_path)
     arguments = f"moments {path} -o {tmp_path}/m.npz --ell-max 2 --shells 3 --diameter 130"
