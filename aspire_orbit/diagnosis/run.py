@@ -11,6 +11,9 @@ from aspire_orbit.diagnosis.picks import check_picks
 from aspire_orbit.source.files import SubtomogramSource
 
 _TRUSTED = "Leave out --trust-list to have that mended."
+# The least size, and the pixel size in Å, to which large boxes are cropped. The first is often
+# the grid of the run, and enough to confirm a list. The second suits a wrong pixel size too.
+_RING_GRIDS = ((64, 3.5), (96, 3.0))
 
 
 def diagnose(
@@ -21,9 +24,12 @@ def diagnose(
         return check_picks(source, repair=not trust_list)
     if not source.has_tilts:
         return source, Diagnosis()
-    coarse = source.for_thon_rings()
-    exposures, sample = exposures_of(source), _sample(coarse)
-    mended, diagnosis = check_defocus(coarse, exposures, sample)
+    exposures = exposures_of(source)
+    for grid in _RING_GRIDS:
+        coarse = source.cropped_to(*grid)
+        mended, diagnosis = check_defocus(coarse, exposures, sample := _sample(coarse))
+        if diagnosis.confirmed or coarse is source:
+            break
     if tests_flags and not diagnosis.standing:
         mended, of_flags = check_ctf_flags(mended, sample if mended is coarse else _sample(mended))
         diagnosis += of_flags

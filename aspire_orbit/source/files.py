@@ -31,8 +31,8 @@ _BOX_OVER_DIAMETER = 1.5  # For boxes cut at picks: room for their errors, and f
 _LARGEST_TRIAL = 160  # Voxels.
 LARGEST_AS_STORED = 96
 """In pixels. Larger boxes are cropped for a run, and for what is measured before it."""
-_EXTENT_SIZE = 64
-_RING_PIXEL, _LARGEST_FOR_RINGS = 3.0, 256  # In Å, and in pixels.
+_COARSE_SIZE, _LARGEST_CROP = 64, 256
+_HAND_PIXEL = 4.0  # Å
 
 
 class SubtomogramSource(VolumeSource):
@@ -145,14 +145,12 @@ class SubtomogramSource(VolumeSource):
         source.L, source.pixel_size = grid.size, grid.pixel_size
         return source
 
-    def for_thon_rings(self) -> Self:
-        """The same source, cropped in Fourier space if its images are finer than the rings need."""
+    def cropped_to(self, least_size: int, pixel_size: float) -> Self:
+        """The same source, or if its boxes are large, one whose pixels are about so many Å."""
         side = self.particles.grid.side
-        size = int(
-            np.clip(2 * round(side / _RING_PIXEL / 2), LARGEST_AS_STORED, _LARGEST_FOR_RINGS)
-        )
-        is_finer = self.has_tilts and size < self.L
-        return self.on_grid(storage.Grid(size, side / size)) if is_finer else self
+        size = int(np.clip(8 * round(side / pixel_size / 8), least_size, _LARGEST_CROP))
+        is_large = not self.is_picks and max(size, LARGEST_AS_STORED) < self.L
+        return self.on_grid(storage.Grid(size, side / size)) if is_large else self
 
     def with_slip_undone(self, slip: Slip) -> Self:
         """Picks only: a new source, cut at the moved picks, whose box and contrast are its own."""
@@ -202,14 +200,13 @@ class SubtomogramSource(VolumeSource):
                 continue  # The pass names it.
 
     def _measure_extent(self) -> Extent:
-        if self.is_picks or self.L <= LARGEST_AS_STORED:
+        if (coarse := self.cropped_to(_COARSE_SIZE, np.inf)) is self:
             return super()._measure_extent()
-        coarse = self.on_grid(storage.Grid(_EXTENT_SIZE, self.particles.grid.side / _EXTENT_SIZE))
         found = coarse._measure_extent()
-        return replace(found, diameter=found.diameter * self.L / _EXTENT_SIZE)
+        return replace(found, diameter=found.diameter * self.L / coarse.L)
 
     def _test_hand(self) -> DefocusHand:
-        coarse = self.for_thon_rings()
+        coarse = self.cropped_to(_COARSE_SIZE, _HAND_PIXEL)
         return DefocusHand.of(coarse._readable_tilts(), coarse.particles.pixel_size)
 
     def _cut_at(self, size: int) -> None:
