@@ -150,7 +150,8 @@ def _write(
         warnings = storage.write_results(
             particles, staging, poses, result.rejected, folder, result.rejected_poses()
         )
-        written = WrittenList.of(particles, is_inverted, poses.indices)
+        scale = measurement.transfer_scale if measurement else 1.0
+        written = WrittenList.of(particles, is_inverted, poses.indices, scale)
         warnings += [_DARK_FILES] * (is_inverted and written.is_dark)
         summary = summary.with_warnings(warnings)
     result = replace(result, summary=summary.as_dict())

@@ -9,10 +9,20 @@ from aspire_orbit.report.written_list import WrittenList
 
 _WIDTH = 96  # Characters in a line of a command.
 _LOW_PASS = 1.5  # Times the resolution, so that the reference brings none of its noise along.
-_LOCAL_SEARCH = (
-    *("--iter 2", "--tau2_fudge 4", "--firstiter_cc", "--dont_check_norm"),
-    *("--healpix_order 3", "--sigma_ang 4", "--oversampling 0"),
-    *("--offset_range 1", "--offset_step 1"),
+_OFFSET_STEP = 0.25  # Times the resolution: our shifts are no better, however small the pixels.
+_SAME_GREY_SCALE = 0.05  # RELION's first iteration makes up for a reference that is this far off.
+# As RELION's own 3D auto-refine job, with local searches from its first step of 3.75°. The
+# reference is on RELION's grey scale, as RELION 5 can abort with --firstiter_cc on tilt stacks.
+_AUTO_REFINE = (
+    *("--auto_refine", "--split_random_halves", "--low_resol_join_halves 40"),
+    *("--norm", "--scale", "--dont_check_norm", "--oversampling 1"),
+    *("--healpix_order 3", "--auto_local_healpix_order 3"),
+)
+_HARDWARE = "Add --gpu or --cpu, and --j for the threads of each rank."
+_REFINE = f"Auto-refine from these poses. {_HARDWARE}"
+_MIXED = (
+    " First take out the particles whose contrast or phase flipping differs from the rest, as "
+    "RELION would misread them: see the warnings."
 )
 
 
@@ -39,28 +49,14 @@ class Handover:
     """The class, from 1, if the list holds several."""
 
     def relion(self) -> list[Step]:
-        """Local refinement from our poses and, where RELION can make it, the plain average."""
+        """Auto-refinement from our poses, their plain average, and sharpening of our half maps."""
         written = self.written
         if written.size % 2:
             return [Step("RELION would make a wrong map from this odd box. Use an even one.")]
         if written.is_dark:
             return [Step("The particles are dark and the map is bright. Invert them first.")]
-        if written.kind == "picks":
-            return [self._from_picks()]
-        if written.kind == "stacks":
-            given = [self._file("--ios", "optimisation_set.star")]
-            given += [self._particles("--i")] if self.number else []
-            text = "Refine with local searches, in RELION 5, from the folder of its project."
-            return [Step(text, self._script(self._refine(given)))]
-        if written.kind == "series":
-            text = "Average with these poses. RELION would refine each tilt as a particle."
-            return [Step(text, self._script(self._average()))]
-        needs = " This needs RELION 4 or 5." * (written.premultiplied and written.kind == "boxes")
-        refine = self._refine([self._particles("--i")])
-        return [
-            Step(f"Refine with local searches.{needs}", self._script(refine)),
-            Step("Or average with these poses, unfiltered.", self._script(self._average())),
-        ]
+        steps = [self._from_picks()] if written.kind == "picks" else self._from_particles()
+        return [*steps, *self._sharpening()]
 
     def m(self) -> Step:
         """A new species, in a population that already has the tilt series as a source."""
@@ -89,6 +85,30 @@ class Handover:
             self._script(binarise, species),
         )
 
+    def _from_particles(self) -> list[Step]:
+        written, average = self.written, self._script(self._average())
+        caution = _MIXED * written.is_mixed
+        if written.kind == "series":
+            text = "Average with these poses. RELION would refine each tilt as a particle."
+            return [Step(text + caution, average)]
+        reference, scaling = self._map(), []
+        if abs(math.log(written.grey_scale)) > _SAME_GREY_SCALE:
+            reference = self._work("reference.mrc")
+            scale = ["relion_image_handler", self._file("--i", self._map())]
+            scale += [self._file("--o", reference), f"--multiply_constant {written.grey_scale:.4g}"]
+            scaling.append(scale)
+        if written.kind == "stacks":
+            given = [self._file("--ios", "optimisation_set.star")]
+            given += [self._particles("--i")] if self.number else []
+            text = f"{_REFINE} Use RELION 5, from the folder of its project.{caution}"
+            return [Step(text, self._script(self._refine(given, reference)))]
+        needs = " This needs RELION 4 or 5." * (written.premultiplied and written.kind == "boxes")
+        refine = self._refine([self._particles("--i")], reference)
+        return [
+            Step(_REFINE + needs + caution, self._script(*scaling, refine)),
+            Step("Or average with these poses, unfiltered.", average),
+        ]
+
     def _from_picks(self) -> Step:
         """The step for picks, which RELION must first extract."""
         size, extraction = self.written.size, self.written.extraction
@@ -108,26 +128,41 @@ class Handover:
             *(f"--b {2 * size}", f"--crop {size}", f"--bin {extraction.binning:.6g}"),
             *("--stack2d", "--float16"),
         ]
-        refine = self._refine([self._file("--ios", f"{extracted}/optimisation_set.star")])
+        # A map from tomograms has neither the stacks' grey scale nor their CTF correction.
+        stacks = self._work("stacks")
+        average = ["aspire-orbit reconstruct", self._path(f"{extracted}/optimisation_set.star")]
+        average += [self._file("-o", stacks), "--poses keep", f"--symmetry {self.symmetry}"]
+        average += [f"--diameter {self.diameter:.0f}"]
+        given = [self._file("--ios", f"{stacks}/optimisation_set.star")]
         return Step(
-            "Extract tilt stacks and refine with local searches, in RELION 5, from the folder of "
-            "its project.",
-            self._script(extract, refine),
+            "In RELION 5, from the folder of its project: extract tilt stacks, average them for "
+            f"a reference, and refine. {_HARDWARE}",
+            self._script(extract, average, self._refine(given, f"{stacks}/map.mrc")),
         )
 
-    def _refine(self, given: list[str]) -> list[str]:
-        """The words of a local `relion_refine`, after those that give the particles."""
+    def _sharpening(self) -> list[Step]:
+        if not self._has_mask:
+            return []
+        words = ["relion_postprocess", self._file("--i", self._map("half1_unfil"))]
+        words += [self._file("--i2", self._map("half2_unfil")), self._file("--mask", "mask.mrc")]
+        words += [self._file("--o", self._work("postprocess"))]
+        script = "\n".join(map(_wrapped, [self._make_folder(), words]))
+        return [Step("Or get RELION's FSC and filtered map from our half maps.", script)]
+
+    def _refine(self, given: list[str], reference: str) -> list[str]:
+        """The words of an auto-refinement of the particles that are `given`."""
         written = self.written
         # RELION estimates the noise outside this ball, so it must leave some of the box.
         diameter = min(self.diameter, (written.size - 2) * written.pixel_size)
-        words = ["relion_refine", *given, self._file("--ref", self._map())]
+        words = ["mpirun -n 3 relion_refine_mpi", *given, self._file("--ref", reference)]
         words += [self._file("--o", self._work("run")), f"--sym {self.symmetry}"]
         words += self._ctf_flags(is_refining=True)
         words += [f"--ini_high {math.ceil(_LOW_PASS * self.resolution)}"]
         words += [f"--particle_diameter {diameter:.0f}", "--flatten_solvent", "--zero_mask"]
-        if (self.number or 1) == 1:  # The mask is the first class's.
-            words.append(self._file("--solvent_mask", "mask.mrc"))
-        return [*words, *_LOCAL_SEARCH]
+        if self._has_mask:
+            words += [self._file("--solvent_mask", "mask.mrc"), "--solvent_correct_fsc"]
+        step = max(1, round(_OFFSET_STEP * self.resolution / written.pixel_size))
+        return [*words, *_AUTO_REFINE, f"--offset_range {2 * step}", f"--offset_step {step}"]
 
     def _average(self) -> list[str]:
         words = ["relion_reconstruct", self._particles("--i")]
@@ -151,12 +186,20 @@ class Handover:
 
     def _script(self, *commands: list[str]) -> str:
         """The commands, after those that make their folder and pick out the class."""
-        first = [[self._file("mkdir -p", self._work(""))]]
+        first = [self._make_folder()]
         if self.number:
             select = ["relion_star_handler", self._file("--i", "particles.star")]
             select += [self._particles("--o"), "--select rlnClassNumber"]
             first.append([*select, f"--minval {self.number}", f"--maxval {self.number}"])
         return "\n".join(map(_wrapped, [*first, *commands]))
+
+    def _make_folder(self) -> list[str]:
+        return [self._file("mkdir -p", self._work(""))]
+
+    @property
+    def _has_mask(self) -> bool:
+        """`mask.mrc` is the first class's."""
+        return (self.number or 1) == 1
 
     def _particles(self, flag: str) -> str:
         return self._file(flag, self._work("particles.star") if self.number else "particles.star")
@@ -170,7 +213,10 @@ class Handover:
         return f"next/class_{self.number}/{name}" if self.number else f"next/{name}"
 
     def _file(self, flag: str, name: str) -> str:
-        return f"{flag} {shlex.quote(str(self.folder / name))}"
+        return f"{flag} {self._path(name)}"
+
+    def _path(self, name: str) -> str:
+        return shlex.quote(str(self.folder / name))
 
 
 def _wrapped(words: list[str]) -> str:

@@ -46,12 +46,19 @@ class WrittenList:
     """In Å, where M must be told."""
     is_mixed: bool = False
     """Whether `phase_flipped` or `is_dark` holds for some particles only. Each is true of most."""
+    grey_scale: float = 1.0
+    """Times the map, gives the map that RELION would make: it takes CTF volumes as they are."""
 
     @classmethod
     def of(
-        cls, particles: ParticleList, is_inverted: bool, kept: np.ndarray | slice = _ALL
+        cls,
+        particles: ParticleList,
+        is_inverted: bool,
+        kept: np.ndarray | slice = _ALL,
+        transfer_scale: float = 1.0,
     ) -> "WrittenList":
-        """`is_inverted` says whether the map's contrast is the opposite of the list's."""
+        """`is_inverted` says whether the map's contrast is the opposite of the list's, and
+        `transfer_scale` what its CTF volumes were divided by."""
         star = particles.whole_source().star
         rows = star.rows() if star else None
         kind = "series" if isinstance(particles, SeriesList) else particles.kind
@@ -73,6 +80,7 @@ class WrittenList:
             _m_obstacle(kind, rows, particles.facts.tomogram_names, unit),
             unit,
             0 < flipped < 1 or 0 < dark < 1,
+            1 / transfer_scale if kind == "boxes" else 1.0,
         )
 
 
