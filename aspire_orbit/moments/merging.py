@@ -83,7 +83,8 @@ def _is_one_list(a: Record, b: Record) -> bool:
 
 
 def _is_one_sample(a: Measurement, b: Measurement) -> bool:
-    return np.allclose(*np.abs([astuple(a.intensity), astuple(b.intensity)]), _ROUNDING, 0)
+    ours, theirs = (np.abs(astuple(each.intensity)) for each in (a, b))
+    return np.allclose(ours, theirs, _ROUNDING, 0)
 
 
 def _difference(a: Record, b: Record) -> str:

@@ -117,7 +117,7 @@ def _scales(named: Sequence[tuple[str, Record]]) -> np.ndarray:
         errors = np.sqrt(our_variances + their_variances)
         lengths = np.linalg.norm([ours / errors, theirs / errors], axis=1)
         strength = np.linalg.norm(ours / np.sqrt(our_variances))
-        if min(strength, mean.strength()) < _MEASURED:
+        if min(float(strength), mean.strength()) < _MEASURED:
             continue
         cosine = np.sum(ours * theirs / errors**2) / lengths.prod()
         if cosine < _OPPOSITE:

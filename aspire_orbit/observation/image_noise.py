@@ -9,7 +9,7 @@ from scipy import fft
 from aspire_orbit.basis.crop import Crop
 from aspire_orbit.errors import InputError
 from aspire_orbit.observation.box_noise import NoiseModel
-from aspire_orbit.observation.intensity import Intensity
+from aspire_orbit.observation.intensity import Intensity, list_numbers
 from aspire_orbit.observation.measurement import Measurement
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.image_blocks import images_of, read_images
@@ -58,7 +58,8 @@ def survey_images(
             f"{source.name}: only {count} of {sample.n} images looked at hold anything, and at "
             f"least {_FEWEST_IMAGES} are needed. Give a list of hundreds of extracted particles."
         )
-    intensity = Intensity.from_sample(spreads[spreads > 0], np.ones(1), invert)
+    lists = list_numbers(sample)[spreads > 0]
+    intensity = Intensity.from_sample(spreads[spreads > 0], np.ones(1), lists, invert)
     spectra = spectra[(spreads > 0) & (spreads <= intensity.largest_spread)] / intensity.spread
     spectrum = np.mean(corner_power(spectra, size, diameter), axis=0, dtype=float)
     finest = slice(len(half_disc(0.4 * side)), len(half_disc(side / 2)))

@@ -7,12 +7,14 @@ import numpy as np
 
 from aspire_orbit.errors import InputError
 from aspire_orbit.source.base import VolumeSource
+from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.source.padding import fill_padding
 from aspire_orbit.source.stored import stored_values
 
 _ORDINARY_QUANTILE = 0.8  # So up to a fifth of the boxes may be outliers.
 _SPREAD_LIMIT = 3.0  # Times an ordinary box's standard deviation, above which a box is an outlier.
 _PEAK_LIMIT = 1.7  # The same for its peak, which a small gold bead raises first.
+_FEWEST = 4  # Boxes of one list in the sample, for its own grey scale to count.
 
 
 @dataclass
@@ -52,6 +54,13 @@ def read_blocks(source: VolumeSource) -> Iterator[Block]:
         yield Block(part, boxes, spreads, peaks, valid, problems)
 
 
+def list_numbers(source: VolumeSource) -> np.ndarray:
+    """`(n,)` from 0: which of the lists that were joined each particle is from."""
+    listed = source.particles.source if isinstance(source, SubtomogramSource) else None
+    stops = np.cumsum([rows for _, rows in listed.parts] if listed else [])
+    return np.searchsorted(stops, source.rows, side="right")
+
+
 def padded_positions(source: VolumeSource) -> list[int]:
     """The particles with a box or a tilt of which a part holds no data."""
     return [
@@ -72,11 +81,18 @@ class Intensity:
     largest_peak: float
 
     @classmethod
-    def from_sample(cls, spreads: np.ndarray, peaks: np.ndarray, invert: bool) -> "Intensity":
-        """Limits far enough out that only gross outliers, such as gold beads, pass them."""
+    def from_sample(
+        cls, spreads: np.ndarray, peaks: np.ndarray, lists: np.ndarray, invert: bool
+    ) -> "Intensity":
+        """Limits far enough out that only gross outliers, such as gold beads, pass them.
+
+        `lists` are the sample's `list_numbers`: a whole list on another grey scale is no outlier.
+        """
+        of_lists = [spreads[lists == k] for k in np.flatnonzero(np.bincount(lists) >= _FEWEST)]
+        ordinary = max(np.quantile(each, _ORDINARY_QUANTILE) for each in [spreads, *of_lists])
         return cls(
             float(np.median(spreads)) * (-1 if invert else 1),
-            _SPREAD_LIMIT * float(np.quantile(spreads, _ORDINARY_QUANTILE)),
+            _SPREAD_LIMIT * float(ordinary),
             _PEAK_LIMIT * float(np.quantile(peaks, _ORDINARY_QUANTILE)),
         )
 

@@ -17,7 +17,12 @@ from aspire_orbit.observation.box_noise import (
     noise_spectrum,
     rim_variance,
 )
-from aspire_orbit.observation.intensity import Intensity, padded_positions, read_blocks
+from aspire_orbit.observation.intensity import (
+    Intensity,
+    list_numbers,
+    padded_positions,
+    read_blocks,
+)
 from aspire_orbit.observation.measurement import Measurement
 from aspire_orbit.observation.tilt_range import checked_wedge
 from aspire_orbit.observation.transfer_form import Form, better_form, signal_transfer
@@ -120,7 +125,8 @@ def _normalised(
             f"{sample.name}: only {readable.sum()} of {sample.n} boxes looked at hold anything, "
             f"and at least {FEWEST_BOXES} are needed. Give a list of hundreds of extracted boxes."
         )
-    intensity = Intensity.from_sample(spreads[readable], peaks[readable], invert)
+    lists = list_numbers(sample)[readable]
+    intensity = Intensity.from_sample(spreads[readable], peaks[readable], lists, invert)
     gains = intensity.gains(spreads, peaks).astype(np.float32)
     kept = np.flatnonzero(gains)
     boxes = boxes[kept].astype(np.float32, copy=False) * gains[kept, None, None, None]
