@@ -1,3 +1,4 @@
+import os
 import re
 import shlex
 import shutil
@@ -19,6 +20,7 @@ from aspire_orbit.report.written_list import Extraction, WrittenList
 from aspire_orbit.so3.symmetry import point_group
 
 needs_relion = pytest.mark.skipif(not shutil.which("relion_refine"), reason="needs RELION")
+RELION5 = os.environ.get("ASPIRE_ORBIT_RELION5")  # The folder of its programs.
 DOCUMENTED = re.findall(
     r"```sh\n(.*?)\n```", (Path(__file__).parents[2] / "docs/relion.md").read_text("utf-8"), re.S
 )
@@ -37,9 +39,10 @@ def scripts(handover):
 def example_scripts():
     extraction = Extraction("Tomograms/job006/tomograms.star", 6)
     return [
-        *scripts(EXAMPLE),
-        *scripts(with_list(kind="stacks", ctf="defocus")),
-        *scripts(with_list(kind="picks", ctf="defocus", extraction=extraction)),
+        *scripts(EXAMPLE)[:2],
+        scripts(with_list(kind="stacks", ctf="defocus"))[0],
+        scripts(with_list(kind="picks", ctf="defocus", extraction=extraction))[0],
+        scripts(EXAMPLE)[2],
         scripts(replace(EXAMPLE, number=2))[1],
         EXAMPLE.m().script,
     ]
@@ -62,14 +65,72 @@ def test_the_docs_print_the_reports_commands():
     assert example_scripts() == DOCUMENTED
 
 
-@needs_relion
-def test_relion_runs_the_documented_commands(tomo_run, tmp_path):
+@pytest.fixture
+def out(tomo_run, tmp_path):
+    """A copy of a result, with 60 of its particles."""
     out = shutil.copytree(tomo_run[1], tmp_path / "out")
     tables = starfile.read(out / "particles.star")
     starfile.write(tables | {"particles": tables["particles"][:60]}, out / "particles.star")
-    for script, name in zip(DOCUMENTED, ["run_it002_class001.mrc", "average.mrc"], strict=False):
+    return out
+
+
+@needs_relion
+def test_relion_runs_the_documented_commands(out, tmp_path):
+    # One coarse iteration on one rank: it still needs the reference on RELION's grey scale.
+    refine = DOCUMENTED[0].replace("mpirun -n 3 relion_refine_mpi", "relion_refine --iter 1")
+    refine = re.sub("--auto_refine|--split_random_halves|--solvent_correct_fsc", "", refine)
+    refine = refine.replace("--oversampling 1", "--oversampling 0 --sigma_ang 4 --tau2_fudge 4")
+    refine = refine.replace("--offset_range 2", "--offset_range 1")
+    ours = storage.read_map(out / "map.mrc")[0]
+    for script, name in ((refine, "run_it001_class001.mrc"), (DOCUMENTED[1], "average.mrc")):
         shell(script, tmp_path)
         assert correlation(out / "next" / name, out / "map.mrc") > 0.9
+    theirs = storage.read_map(out / "next/average.mrc")[0]
+    assert np.vdot(theirs, ours) / np.vdot(ours, ours) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.skipif(not RELION5, reason="needs ASPIRE_ORBIT_RELION5")
+@pytest.mark.parametrize("hardware", ["", "--cpu"])
+def test_relion_5_auto_refines(out, tmp_path, hardware, monkeypatch):
+    monkeypatch.setenv("PATH", RELION5, prepend=os.pathsep)
+    shell(f"{DOCUMENTED[0]} {hardware} --auto_iter_max 2 --maxsig 10", tmp_path)
+    assert correlation(out / "next/run_it002_half1_class001.mrc", out / "map.mrc") > 0.85
+
+
+@needs_relion
+def test_relion_finds_our_resolution_in_the_unfiltered_halves(tomo_run, out, tmp_path):
+    shell(scripts(EXAMPLE)[2], tmp_path)
+    theirs = starfile.read(out / "next/postprocess.star")["general"]["rlnFinalResolution"]
+    assert abs(240 / theirs - 240 / tomo_run[0].summary["resolution_angstrom"]) <= 2
+
+
+def test_unfiltered_halves_are_the_half_maps_before_mask_and_filter(tomo_run):
+    result, folder = tomo_run
+    for half in (1, 2):
+        plain = storage.read_map(folder / f"half{half}_unfil.mrc")[0]
+        masked, filtered = plain * result.mask, result.maps[0, half]
+        assert plain[result.mask == 0].std() > 0.02 * plain.std()
+        assert np.vdot(masked, filtered) / np.vdot(filtered, filtered) == pytest.approx(1, abs=0.1)
+        own, other = (np.linalg.norm(masked - result.maps[0, each]) for each in (half, 3 - half))
+        assert own < other / 2
+
+
+def test_the_reference_is_scaled_as_the_ctf_volumes_were(tmp_path):
+    boxes = storage.open_particles(
+        write_list(tmp_path / "p.star", write_boxes(tmp_path, ["1.mrc"]))
+    )
+    script = scripts(replace(EXAMPLE, written=WrittenList.of(boxes, False, transfer_scale=0.2)))[0]
+    assert "--multiply_constant 5\n" in script and "--ref out/next/reference.mrc" in script
+
+
+def test_only_the_kept_particles_decide_on_phase_flipping(tmp_path):
+    images = storage.open_particles(
+        projects.write_images(tmp_path, CtfDataArePhaseFlipped=[1, 0, 0])
+    )
+    for kept, is_flipped, is_mixed in (([0], 1, 0), ([1, 2], 0, 0), ([0, 1, 2], 0, 1)):
+        step = replace(EXAMPLE, written=WrittenList.of(images, False, np.array(kept))).relion()[0]
+        assert ("--ctf_phase_flipped" in step.script) == is_flipped
+        assert ("take out" in step.text) == is_mixed
 
 
 @needs_relion
@@ -111,7 +172,7 @@ def test_one_class_is_picked_out_under_an_awkward_path(tomo_run, tmp_path):
     ],
 )
 def test_ctf_flags_follow_the_list(changes, refining, averaging):
-    both = scripts(replace(with_list(**changes), symmetry="D2"))
+    both = scripts(replace(with_list(**changes), symmetry="D2"))[:2]
     assert [" ".join(re.findall(r"--(?:ctf|3d)\w*", each)) for each in both] == [
         refining,
         averaging,
@@ -124,7 +185,7 @@ def test_ctf_flags_follow_the_list(changes, refining, averaging):
     [({"size": 21}, "odd"), ({"is_dark": True}, "dark"), ({"kind": "picks"}, "cannot extract")],
 )
 def test_what_would_go_wrong_gets_a_reason_and_no_command(changes, cause):
-    (step,) = with_list(**changes).relion()
+    step = with_list(**changes).relion()[0]
     assert cause in step.text and not step.script
 
 
@@ -149,9 +210,8 @@ def test_stacks_series_and_images_are_told_apart(tmp_path):
     stacks = written(projects.write_stacks(tmp_path))
     assert stacks.kind == "stacks" and "from the centre" in stacks.m_obstacle
     series = written(projects.write_series(tmp_path, [(0, 10, 20)]))
-    assert ["relion_refine" in each for each in scripts(replace(EXAMPLE, written=series))] == [
-        False
-    ]
+    commands = "".join(scripts(replace(EXAMPLE, written=series)))
+    assert "relion_reconstruct" in commands and "relion_refine" not in commands
     images = written(projects.write_images(tmp_path, CtfDataArePhaseFlipped=1))
     assert (images.kind, images.ctf, images.phase_flipped) == ("images", "defocus", True)
     assert "2-D" in images.m_obstacle

@@ -134,7 +134,7 @@ def test_a_reliable_run_opens_with_the_verdict_and_the_way_to_relion(render):
     assert words(page).startswith("This map is reliable Resolution: 28.4 Å")
     assert all(word in section(page, "verdict") for word in ("RELION", "map.mrc", "particles.star"))
     assert "no reference. Both halves were posed against one map up to 40.0 Å" in words(page)
-    assert "relion_refine --i /data/out/particles.star" in section(page, "next")
+    assert "relion_refine_mpi --i /data/out/particles.star" in section(page, "next")
     assert "M cannot take this list: it has no coordinates." in section(page, "next")
     assert re.findall(r'<(?:header|section) id="([\w-]+)"', page) == SECTIONS
 
