@@ -130,12 +130,14 @@ def _unlike(a: Record, b: Record) -> str:
     if not agree(a.pixel_size or 0, b.pixel_size or 0):
         return (
             f"differ in their pixel size ({b.pixel_size or 0:g} and {a.pixel_size or 0:g} Å). "
-            f"{again} one --pixel-size if that is an error, or else give both lists as INPUT"
+            f"{again} one --pixel-size if that is an error, or with one --diameter if they were "
+            "cropped from large boxes. Otherwise give both lists as INPUT"
         )
     if ours.size != theirs.size:
         return (
             f"differ in their box ({theirs.size} and {ours.size} pixels). {again} one --box if "
-            "they are picks, or else give both lists as INPUT"
+            "they are picks, or with one --diameter if they were cropped from large boxes. "
+            "Otherwise give both lists as INPUT"
         )
     grids = [(each.basis.crop, each.measurement and each.measurement.crop) for each in (a, b)]
     is_one_ball = agree(ours.diameter, theirs.diameter) and grids[0] == grids[1]

@@ -1,6 +1,6 @@
 """Opening several lists as one. Each was first opened alone, so that its faults name it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -48,7 +48,7 @@ def open_joined(lists: Sequence[ParticleList], options: Options, open_star: Open
     def reopen() -> ParticleList:
         fresh = replace(star, warnings=[], files=[])  # Each list has given its own.
         if not isinstance(lists[0], PickList):
-            return open_star(fresh, options)
+            return _without(open_star(fresh, options), reasons)
         with faults_named(star.name):
             voxels = replace(options, pixel_size=lists[0].pixel_size)
             return open_picks(Picks(fresh, None, reasons), voxels)
@@ -98,6 +98,12 @@ def _left_out(lists: Sequence[ParticleList]) -> dict[int, str]:
         for start, opened in zip(starts, lists, strict=False)
         for row, reason in opened.left_out.items()
     }
+
+
+def _without(joined: ParticleList, reasons: Mapping[int, str]) -> ParticleList:
+    """The list less the rows that have `reasons` to go."""
+    joined.left_out = dict(sorted({**joined.left_out, **reasons}.items()))
+    return joined.take(np.flatnonzero(~np.isin(joined.rows, [*reasons]))) if reasons else joined
 
 
 def _centred(opened: ParticleList) -> np.ndarray | None:
@@ -205,5 +211,5 @@ class _Origins:
                 f"{len(repeats):,} particles of {self._names[owner]} are in an earlier list, and "
                 f"are used once: {again} is {first}."
             )
-        joined.left_out |= dict.fromkeys(joined.rows[is_repeat].tolist(), "in an earlier list")
-        return joined.take(np.flatnonzero(~is_repeat)) if is_repeat.any() else joined
+        rows = joined.rows[is_repeat].tolist()
+        return _without(joined, dict.fromkeys(rows, "in an earlier list"))

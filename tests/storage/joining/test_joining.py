@@ -17,7 +17,7 @@ from storage.projects import (
     write_tomograms,
     xyz,
 )
-from storage.small_files import assert_holds, loop, write_boxes, write_list, write_mrc
+from storage.small_files import assert_holds, cube, loop, write_boxes, write_list, write_mrc
 
 from aspire_orbit import InputError
 from aspire_orbit.storage import open_particles, write_results
@@ -135,6 +135,20 @@ def test_folders_and_bare_stacks_are_joined(folders, tmp_path):
     assert_holds(written(open_particles([a, listed]), tmp_path / "out")[0], [0, 1, 0])
     paths = [write_mrc(folder / "all.mrcs", stack(i), 4) for i, folder in enumerate(folders)]
     assert_same_tilts(open_particles(paths), paths)
+
+
+def test_lists_of_other_sizes_are_other_optics_groups(folders, tmp_path):
+    a, b = folders
+    paths = [
+        write_mrc(a / "all.mrcs", stack(0), 4),
+        write_mrc(b / "all.mrcs", cube(1, (2, 24, 24)), 2),
+    ]
+    again, tables = written(open_particles(paths), tmp_path / "out")
+    assert (again.n, again.size, again.pixel_size) == (5, 12, 4)
+    assert tables["optics"][["rlnImageSize", "rlnImagePixelSize"]].values.tolist() == [
+        [12, 4],
+        [24, 2],
+    ]
 
 
 @pytest.mark.parametrize("second", [None, [0, 0, 0], [5, 6, 7]])
