@@ -6,11 +6,15 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from aspire_orbit.errors import InputError
+from aspire_orbit.storage.files.locating import Locator
 from aspire_orbit.storage.files.streams import FileFault, PathLike
-from aspire_orbit.storage.joining.columns import stacked
+from aspire_orbit.storage.joining.columns import stacked, with_values
 from aspire_orbit.storage.joining.optics import GROUP_NAME
 from aspire_orbit.storage.joining.part import Part
+from aspire_orbit.storage.lists.listing import FileColumn
 from aspire_orbit.storage.lists.particle_list import ParticleList
 from aspire_orbit.storage.results.found_poses import FoundPoses
 from aspire_orbit.storage.star import labels, values
@@ -29,6 +33,12 @@ from aspire_orbit.storage.tilts.optimisation_set import OptimisationSetWriter
 from aspire_orbit.storage.tomograms.table import TomogramTable
 
 _FILES = (labels.WHOLE_TOMOGRAM, *labels.HALF_TOMOGRAMS)
+_IMAGES = (
+    labels.MICROGRAPH,
+    f"{labels.MICROGRAPH}Even",
+    f"{labels.MICROGRAPH}Odd",
+    "rlnTomoTiltSeriesName",
+)
 _GEOMETRY = (labels.SERIES_PIXEL, *labels.TOMOGRAM_SIZE, "rlnTomoHand")
 
 
@@ -109,11 +119,11 @@ def join_tomograms(
             if label in table.rows
         }
         for at, (place, new) in enumerate(zip(places, names, strict=True)):
-            # RELION finds a series by its block's name, so a renamed one moves into this table.
-            is_inside = table.paths(labels.SERIES_FILE)[place] in (None, table.path)
-            if (is_inside or new != table.names[place]) and (block := _series(table, place)):
-                blocks.append(replace(block, block=new))
-                located.get(labels.SERIES_FILE, [""] * len(places))[at] = "None"
+            if block := _moved_series(table, place, new):
+                blocks.append(block)
+                if labels.SERIES_FILE in located:
+                    located[labels.SERIES_FILE][at] = "None"
+        located |= _absolute_images(table.rows.table, table.path, places)
         columns: dict[str, Column] = {labels.TOMOGRAM: names, **located}
         if GROUP_NAME in table.rows:
             old = table.rows.texts(GROUP_NAME)
@@ -125,7 +135,28 @@ def join_tomograms(
     return JoinedTomograms(f"the tomograms of {name}", None, [], [joined, *blocks]), dropped
 
 
-def _series(table: TomogramTable, place: int) -> Table | None:
-    with suppress(InputError):  # Picks need none, and stacks without one were skipped.
-        return series_table(table, place)
+def _moved_series(table: TomogramTable, place: int, name: str) -> Table | None:
+    """A tilt series as a block of the joined table, unless its own file will do.
+
+    RELION finds a series by its block's name, and its images from the working folder.
+    """
+    try:
+        block = series_table(table, place)
+    except InputError:  # Picks need none, and stacks without one were skipped.
+        return None
+    path = table.paths(labels.SERIES_FILE)[place] or table.path
+    images = _absolute_images(block, path, range(len(block.rows)))
+    if images or path == table.path or name != table.names[place]:
+        return replace(with_values(block, images), block=name)
     return None
+
+
+def _absolute_images(table: Table, path: str, rows: Iterable[int]) -> dict[str, list[str]]:
+    """`rows` of those columns of tilt images that name existing files by relative paths."""
+    found, wanted = {}, np.array([*rows])
+    for label, names in table.columns(_IMAGES).items():
+        column = FileColumn.from_names([*names], Locator(path, None, []).locate).take(wanted)
+        absolute = column[np.arange(len(wanted))]
+        if all(map(os.path.isfile, column.paths)) and absolute != [names[at] for at in wanted]:
+            found[label] = absolute
+    return found

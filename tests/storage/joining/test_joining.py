@@ -56,9 +56,12 @@ def box_lists(folders, first=None, second=None):
 
 def test_two_projects_of_stacks_with_the_same_names_keep_their_own_tilts(folders, tmp_path):
     a, b = folders
+    tilts, images = [f"{i}@TS_1.mrcs" for i in (1, 2, 3)], write_mrc(a / "TS_1.mrcs", stack(0))
     in_pixels = xyz("Coordinate{}", [250, 200, 125]) | xyz("CenteredCoordinate{}Angst", [None] * 3)
     paths = [
-        write_stacks(a, tomograms={"OpticsGroupName": "opticsGroup1"}),
+        write_stacks(
+            a, series={"MicrographName": tilts}, tomograms={"OpticsGroupName": "opticsGroup1"}
+        ),
         write_stacks(
             b,
             particles=in_pixels | {"TomoVisibleFrames": None},
@@ -74,7 +77,9 @@ def test_two_projects_of_stacks_with_the_same_names_keep_their_own_tilts(folders
     again, tables = written(joined, tmp_path / "out")
     assert again.read_tilts(3).defocus_u[0] == 50000 != again.read_tilts(0).defocus_u[0]
     assert tables["particles"].rlnTomoParticleName.is_unique
-    tomograms = starfile.read(tmp_path / "out/tomograms.star")["global"]
+    blocks = starfile.read(tmp_path / "out/tomograms.star")
+    assert blocks["TS_1"].rlnMicrographName[2] == f"3@{images}"
+    tomograms = blocks["global"]
     assert list(tomograms.rlnTomoName) == ["TS_1", "list2_TS_1"]
     assert list(tomograms.rlnOpticsGroupName) == list(tables["optics"].rlnOpticsGroupName)
 
