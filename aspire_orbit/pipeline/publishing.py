@@ -24,6 +24,7 @@ from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.source.working_grid import density_scale, regridding
 from aspire_orbit.storage.copick.writing import CopickWriter
+from aspire_orbit.storage.cryosparc.writing import DATASET_NAMES
 from aspire_orbit.storage.results.writable import refuse_unwritable_paths
 from aspire_orbit.storage.tilts.optimisation_set import OptimisationSetWriter
 from aspire_orbit.workers import Workers
@@ -43,7 +44,7 @@ NAMES = (
     "summary.json",
 )
 """Those of every refined run. `summary.json` is last, so a folder that holds it is whole."""
-_FORMAT_NAMES = (*OptimisationSetWriter.names, *CopickWriter.names)
+_FORMAT_NAMES = (*OptimisationSetWriter.names, *DATASET_NAMES, *CopickWriter.names)
 """Those that only some kinds of input get."""
 _CHECKPOINTS = ".checkpoint"
 _DARK_FILES = (

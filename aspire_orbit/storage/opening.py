@@ -7,12 +7,15 @@ from typing import Any
 
 from aspire_orbit.errors import InputError
 from aspire_orbit.storage.boxes.opening import open_boxes
+from aspire_orbit.storage.cistem.reading import from_cistem
 from aspire_orbit.storage.copick.reading import read_copick
+from aspire_orbit.storage.cryosparc.reading import is_cryosparc, read_cryosparc
 from aspire_orbit.storage.files.streams import PathLike, faults_named, uncompressed_name
 from aspire_orbit.storage.imod.reading import read_imod
 from aspire_orbit.storage.joining.inputs import listed_inputs
 from aspire_orbit.storage.joining.opening import open_joined
 from aspire_orbit.storage.lists.checking import Options
+from aspire_orbit.storage.lists.class_averages import from_class_list
 from aspire_orbit.storage.lists.file_checks import FileChecks
 from aspire_orbit.storage.lists.kinds import has_images, kind_of
 from aspire_orbit.storage.lists.neighbours import add_neighbours
@@ -103,7 +106,10 @@ def _open(given: Any, options: Options) -> ParticleList:
         with faults_named(given):
             if picks := read_plain_picks(given):
                 return open_picks(picks, options)
-    star = read_input(given, options.data_folder)
+    if isinstance(given, str) and is_cryosparc(given):
+        star = read_cryosparc(given, options.data_folder)
+    else:
+        star = read_input(given, options.data_folder, (from_cistem, from_class_list))
     return _open_star(star, options)
 
 

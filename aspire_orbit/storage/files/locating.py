@@ -11,6 +11,8 @@ from pathlib import Path
 from aspire_orbit.storage.files.streams import PathLike
 from aspire_orbit.storage.star.text import LEGACY_ENCODING
 
+EXPORTED = ">"  # cryoSPARC's mark on a path that starts at the folder of the file that holds it.
+AS_STACK = ":mrcs"  # RELION's mark on a stack of images with another ending.
 _SAMPLE_SIZE = 48  # Names on which each rule is tried.
 _DRIVE = re.compile(r"[A-Za-z]:(?=/)")
 _LEADING_DOTS = re.compile(r"(\.\.?/)*")
@@ -46,21 +48,26 @@ class Locator:
         # A working folder that does not contain the list may well be another data set's.
         usual = [here, *above] if here in above else [*above, here]
         self._bases = list(dict.fromkeys(self._given + usual))
+        self._export_bases = list(dict.fromkeys([*self._given, above[0], *usual]))
 
     def locate(self, names: Sequence[str]) -> list[str]:
         """The absolute path of each name, whether or not a file is there."""
-        names = [name.replace("\\", "/") for name in names]
-        if shared := _shared_folders(names):
-            return self._locate_alike(names, shared)
-        absolute = [_is_absolute(name) for name in names]
+        names = [name.replace("\\", "/").removesuffix(AS_STACK) for name in names]
+        if _shared_folders(names):
+            return self._locate_alike(names)
+        kinds = [(_is_absolute(n.removeprefix(EXPORTED)), n.startswith(EXPORTED)) for n in names]
         found = {}
-        for kind in sorted(set(absolute)):
-            alike = [name for name, its in zip(names, absolute, strict=True) if its == kind]
-            found[kind] = iter(self._locate_alike(alike, _shared_folders(alike)))
-        return [next(found[kind]) for kind in absolute]
+        for kind in sorted(set(kinds)):
+            alike = [name for name, its in zip(names, kinds, strict=True) if its == kind]
+            found[kind] = iter(self._locate_alike(alike))
+        return [next(found[kind]) for kind in kinds]
 
-    def _locate_alike(self, names: list[str], shared: str) -> list[str]:
+    def _locate_alike(self, names: list[str]) -> list[str]:
         """The paths of names that begin alike, by the first rule that finds most of them."""
+        bases = self._bases
+        if names[0].startswith(EXPORTED):
+            names, bases = [name.removeprefix(EXPORTED) for name in names], self._export_bases
+        shared = _shared_folders(names)
         are_absolute = _is_absolute(names[0])
         sample = names[:: -(-len(names) // _SAMPLE_SIZE)]
         if are_absolute and any(map(_exists, sample)):
@@ -73,7 +80,7 @@ class Locator:
         # The rule that found the boxes also holds for their CTFs, if it finds any.
         if rules and any(map(_exists, rules[0].apply(sample))):
             return _respelled(rules[0].apply(names))
-        rules += self._rules(shared, sample, are_absolute)
+        rules += self._rules(shared, sample, are_absolute, bases)
         hits = [sum(map(_exists, rule.apply(sample))) for rule in rules]
         if not any(hits):
             return names if are_absolute else rules[0].apply(names)
@@ -83,17 +90,19 @@ class Locator:
         self._chosen.append(rule)
         return _respelled(rule.apply(names))
 
-    def _rules(self, shared: str, sample: Sequence[str], are_absolute: bool) -> Iterator[_Rule]:
+    def _rules(
+        self, shared: str, sample: Sequence[str], are_absolute: bool, bases: Sequence[Path]
+    ) -> Iterator[_Rule]:
         """Candidates, best first. Only folders that all names share are dropped."""
         ends = [slash.end() for slash in re.finditer("/", shared)]
         # Base names repeat across tomograms, so at least one folder must match too.
         prefixes = [shared[:end] for end in ends if all("/" in name[end:] for name in sample)]
         if are_absolute:
-            for bases in (self._given, self._bases):
-                yield from (_Rule(prefix, _folder(base)) for prefix in prefixes for base in bases)
+            for some in (self._given, bases):
+                yield from (_Rule(prefix, _folder(base)) for prefix in prefixes for base in some)
             return
         dots = shared.removesuffix(_LEADING_DOTS.sub("", shared, count=1))
-        for base in self._bases:
+        for base in bases:
             yield _Rule(dots, _folder((base / dots).resolve()))
             if base in self._given:
                 yield from (_Rule(prefix, _folder(base)) for prefix in prefixes)

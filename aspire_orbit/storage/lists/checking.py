@@ -99,7 +99,7 @@ def shared_fields(
     }
     if listing.premultiplied:
         optics[PREMULTIPLIED] = 1
-    files = list(listing.star.files) if listing.star else []
+    files, writer = (list(listing.star.files), listing.star.writer) if listing.star else ([], None)
     return {
         "path": options.path,
         "name": listing.name,
@@ -117,6 +117,7 @@ def shared_fields(
             columns,
             optics=optics,
             origin_pixels=stored.pixel_sizes if is_mixed else None,
+            writer=writer,
         ),
         "warnings": listing.warnings,
     }

@@ -1,7 +1,7 @@
 """The tables of a list of any kind, from a STAR file, an optimisation set or pandas."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from aspire_orbit.storage.files.locating import Locator
 from aspire_orbit.storage.files.streams import FileFault, PathLike, faults_named
+from aspire_orbit.storage.lists.list_writer import ListWriter
 from aspire_orbit.storage.star import labels, values
 from aspire_orbit.storage.star.frames import tables_from_frames
 from aspire_orbit.storage.star.parser import read_star
@@ -33,6 +34,8 @@ class StarInput:
     files: list[str] = field(default_factory=list)  # the list, and the set that led to it
     set_values: dict[str, str] = field(default_factory=dict)  # the set's other files, located
     warnings: list[str] = field(default_factory=list)
+    left_out: dict[int, str] = field(default_factory=dict)  # images that the list itself rules out
+    writer: ListWriter | None = None
     tomograms: TomogramTable | None = None  # of joined lists, which is in no file
 
     def rows(self) -> Rows:
@@ -52,8 +55,16 @@ class StarInput:
         return halves
 
 
-def read_input(given: Any, data_folder: PathLike | None) -> StarInput:
-    """Read a list, or the one that an optimisation set points to, from a path or from pandas."""
+Converter = Callable[[str, Sequence[Table], PathLike | None], StarInput | None]
+
+
+def read_input(
+    given: Any, data_folder: PathLike | None, converters: Sequence[Converter] = ()
+) -> StarInput:
+    """Read a list, or the one that an optimisation set points to, from a path or from pandas.
+
+    Tables that list no particles in RELION's labels are offered to each of `converters`.
+    """
     is_path = isinstance(given, str)
     name, warnings = given if is_path else _TABLE_NAME, list[str]()
     files, set_values = [os.path.abspath(name)] * is_path, {}
@@ -73,6 +84,11 @@ def read_input(given: Any, data_folder: PathLike | None) -> StarInput:
             name, tables = listed, read_star(listed)
         files.append(listed)
     with faults_named(name):
+        for convert in () if _lists(tables) else converters:
+            if star := convert(name, tables, data_folder):
+                star.files = files
+                star.warnings += _unread_rows(name, [], max(tables, key=lambda t: len(t.commented)))
+                return star
         particles = _particle_table(tables)
         optics = _optics_table([table for table in tables if table is not particles])
     warnings += _unread_rows(name, tables, particles)

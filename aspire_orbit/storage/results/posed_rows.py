@@ -8,6 +8,7 @@ import numpy as np
 from aspire_orbit.storage.lists.listing import Source
 from aspire_orbit.storage.results.found_poses import FoundPoses
 from aspire_orbit.storage.results.relion_output import Columns, relion_tables
+from aspire_orbit.storage.results.stack_names import relion_columns
 from aspire_orbit.storage.star import labels
 from aspire_orbit.storage.star.poses import relion_angles_deg, turned
 from aspire_orbit.storage.star.writer import Column, OutputTable
@@ -99,7 +100,7 @@ def prior_warnings(source: Source) -> list[str]:
 
 
 def _standing_alone(source: Source, rows: np.ndarray) -> Columns:
-    return {label: column[rows] for label, column in source.columns.items()}
+    return {label: column[rows] for label, column in relion_columns(source).items()}
 
 
 def _replacing(

@@ -12,6 +12,7 @@ import numpy as np
 from aspire_orbit.errors import InputError
 from aspire_orbit.storage.lists import checking
 from aspire_orbit.storage.lists.checking import Options
+from aspire_orbit.storage.lists.class_averages import unused_rows
 from aspire_orbit.storage.lists.facts import ParticleFacts
 from aspire_orbit.storage.lists.file_checks import FileChecks
 from aspire_orbit.storage.lists.grid_checks import GridChecks
@@ -129,8 +130,10 @@ def open_images(
 ) -> ImageList:
     """Check the images of `listing`, whose STAR columns, if it has any, are `rows`."""
     grids, total = GridChecks(listing, checks, image_side), len(listing.boxes.files)
-    faults = checking.file_faults(listing.boxes, grids.faults(check_image), listing.name)
-    checking.refuse_faults(faults, total, options.skip_bad)
+    unused = unused_rows(listing)
+    causes = {row: cause for row, cause in grids.faults(check_image).items() if row not in unused}
+    faults = checking.file_faults(listing.boxes, causes, listing.name)
+    checking.refuse_faults(faults, total - len(unused), options.skip_bad)
     stored = grids.settle(options)[0]
     volume_ids = checks.volume_ids()
     checking.warn_of_repeats(listing, volume_ids)
@@ -147,4 +150,4 @@ def open_images(
         images=checks.volumes(),
         optics=optics,
     )
-    return checking.leaving_out(particles, faults)
+    return checking.leaving_out(particles, faults, unused)

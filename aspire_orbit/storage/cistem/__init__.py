@@ -1,0 +1,1 @@
+"""cisTEM's STAR files, and the stacks that they leave unnamed."""

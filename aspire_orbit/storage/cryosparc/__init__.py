@@ -1,0 +1,1 @@
+"""cryoSPARC's `.cs` and `.csg` files, in and out."""
