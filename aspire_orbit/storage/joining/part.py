@@ -35,7 +35,7 @@ class Part:
         """With absolute paths, the pixel size that was settled on, and lengths in Å."""
         source, rows = opened.whole_source(), np.arange(opened.listed_rows())
         columns: dict[str, Column] = {label: its[rows] for label, its in source.columns.items()}
-        stale = [labels.TOMOGRAMS_FILE, labels.REASON]
+        stale = [labels.TOMOGRAMS_FILE, labels.VOXEL_SIZE, labels.REASON]
         tables = relion_tables(source.star, rows, columns, source.optics, stale)
         found = {t.block.lower(): t for t in reversed(tables)}
         optics = as_table(found["optics"]) if "optics" in found else None
