@@ -73,10 +73,10 @@ def _is_one_list(a: Record, b: Record) -> bool:
     """An identity is made of names, which two projects may share. Their grey values differ."""
     if not (a.measurement and b.measurement):
         return True  # Coefficients come from no list.
-    if a.lists or b.lists:
+    if a.lists or b.lists or a.total_rows != b.total_rows:
         return False
-    if a.total_rows != b.total_rows:
-        return False
+    if a.identity != b.identity and not (a.describe_missing() or b.describe_missing()):
+        return False  # If they hold the same particles, `_repeated` says so.
     is_sharded = bool(a.describe_missing() and b.describe_missing())
     is_named_alike = a.identity == b.identity != ""
     return (is_sharded and is_named_alike) or _is_one_sample(a.measurement, b.measurement)
