@@ -21,6 +21,7 @@ from aspire_orbit.storage.joining.inputs import listed_inputs
 from aspire_orbit.storage.picks.pick_list import PickList
 from aspire_orbit.storage.picks.slips import Slip
 from aspire_orbit.storage.tilts.image_list import ImageList
+from aspire_orbit.storage.tilts.optics import read_flags
 from aspire_orbit.storage.tilts.series_list import SeriesList
 from aspire_orbit.storage.tilts.stack_list import StackList
 from aspire_orbit.storage.tilts.tilt_list import Changes, TiltList
@@ -164,7 +165,10 @@ class SubtomogramSource(VolumeSource):
         return source.with_both_halves()
 
     def lacks_defocus(self) -> bool:
-        """Images and tilts only: whether no particle of a sample has a CTF."""
+        """Images and tilts only: whether no particle of a sample has a CTF or is corrected."""
+        star = self.particles.source and self.particles.source.star
+        if star and not read_flags(star.rows())[0].any():
+            return False
         return not any(tilts.has_ctf for tilts in self._readable_tilts())
 
     def keep(self, positions: np.ndarray) -> None:

@@ -84,6 +84,7 @@ def test_images_of_two_sizes_keep_their_groups_and_units(small, tmp_path, has_op
     rows["rlnOriginX"] = rows.pop("rlnOriginXAngst") / np.repeat([PIXEL / 2, PIXEL], 60)
     fine = data.optics.assign(rlnImageSize=2 * SIZE, rlnImagePixelSize=PIXEL / 2)
     optics = pd.concat([fine, data.optics.assign(rlnOpticsGroup=2)])
+    rows = rows[::-1] if has_optics else rows
     flat = rows.merge(optics).drop(columns=["rlnOpticsGroup", "rlnImageSize"])
     starfile.write(
         {"optics": optics, "particles": rows} if has_optics else flat, tmp_path / "p.star"
@@ -96,6 +97,7 @@ def test_images_of_two_sizes_keep_their_groups_and_units(small, tmp_path, has_op
     assert correlation(written[::2, ::2, ::2], whole.volume.asnumpy()) > 0.99
     np.testing.assert_allclose(result.particles.rlnOriginXAngst, 2 * PIXEL, atol=1e-3)
     again = SubtomogramSource(tmp_path / "out/particles.star").particles
+    assert again.stored.of(0) == again.input_grid()
     is_fine = [path.endswith("a.mrcs") for path in again.images.paths]
     np.testing.assert_array_equal(again.stored.pixel_sizes, np.where(is_fine, PIXEL / 2, PIXEL))
 

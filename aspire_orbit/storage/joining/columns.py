@@ -5,11 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from aspire_orbit.storage.lists.kinds import B_FACTOR, SCALE
 from aspire_orbit.storage.star import labels
 from aspire_orbit.storage.star.table import Table
-from aspire_orbit.storage.star.values import PHASE_FLIPPED, PREMULTIPLIED
+from aspire_orbit.storage.star.values import CTF_CORRECTED, PHASE_FLIPPED, PREMULTIPLIED
 from aspire_orbit.storage.star.writer import Column, as_table, with_columns
 
 BEAM_TILT = ("rlnBeamTiltX", "rlnBeamTiltY")
-FLAGS = (PREMULTIPLIED, PHASE_FLIPPED, "rlnCtfDataAreCtfCorrected")
+FLAGS = (PREMULTIPLIED, PHASE_FLIPPED, CTF_CORRECTED)
 _ZEROS = (
     *labels.ORIGINS,
     *labels.TURNS,

@@ -12,6 +12,7 @@ from aspire_orbit.storage.lists.star_input import StarInput
 from aspire_orbit.storage.star import labels, pixel_size
 from aspire_orbit.storage.star.rows import Rows
 from aspire_orbit.storage.star.table import Table
+from aspire_orbit.storage.star.values import CTF_CORRECTED
 from aspire_orbit.storage.tilts.reading import check_image, image_side
 from aspire_orbit.storage.volumes.volume_file import VolumeFile
 
@@ -36,7 +37,7 @@ def from_class_list(
             "lists 3-D classes, which are maps. Give their particles, in the _data.star, or the "
             "classes of a 2-D classification"
         )
-    optics = {}
+    optics = {CTF_CORRECTED: np.ones(len(images), int)}  # RELION's averages are.
     for label in (pixel_size.COLUMN, pixel_size.OPTICS):
         for holder in (each for each in tables if label in each and each.rows):
             if len(sizes := np.unique(Rows(holder).lenient(label))) == 1 and sizes[0] > 0:

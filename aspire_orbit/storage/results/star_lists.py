@@ -85,6 +85,10 @@ def _tables(particles: ParticleList, poses: FoundPoses) -> list[OutputTable]:
     poses = poses.checked()
     rows, owners = particles.table_rows(particles.rows[poses.indices])
     columns = posed_rows.pose_columns(poses, owners, *particles.listed_poses(poses))
+    if particles.stored and len(owners) and (grids := particles.stored.choices[poses.indices])[0]:
+        # relion_reconstruct takes the box from the first row, and the pixel from the first group.
+        order = np.argsort(owners != grids.argmin(), kind="stable")
+        rows, columns = rows[order], {k: np.asarray(v)[order] for k, v in columns.items()}
     return posed_rows.posed_tables(particles.written_source(), rows, columns, poses.keeps_frame)
 
 

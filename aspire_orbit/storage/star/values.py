@@ -15,6 +15,7 @@ Columns = Mapping[str, Sequence[str]]
 
 GROUP = "rlnOpticsGroup"
 PREMULTIPLIED = "rlnCtfDataAreCtfPremultiplied"
+CTF_CORRECTED = "rlnCtfDataAreCtfCorrected"
 PHASE_FLIPPED = "rlnCtfDataArePhaseFlipped"
 # RELION 3.1 keeps these in the optics table; older lists have them in every row.
 SETTING_LABELS = (

@@ -9,7 +9,7 @@ from aspire_orbit.storage.lists.kinds import B_FACTOR, SCALE
 from aspire_orbit.storage.lists.tilts import Tilts
 from aspire_orbit.storage.star import labels
 from aspire_orbit.storage.star.rows import Rows
-from aspire_orbit.storage.star.values import GROUP, PHASE_FLIPPED, PREMULTIPLIED
+from aspire_orbit.storage.star.values import CTF_CORRECTED, GROUP, PHASE_FLIPPED, PREMULTIPLIED
 
 DEFOCUS = "rlnDefocusU"
 _OF_EACH = ("defocus_u", "defocus_v", "defocus_angle", "phase_shift", "scale", "dose", "b_factor")
@@ -67,7 +67,7 @@ def set_microscope(records: np.ndarray, microscopes: np.ndarray) -> None:
 
 def read_flags(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """(rows,) whether each particle still has its CTF, and whether its phases were flipped."""
-    corrected = rows.lenient("rlnCtfDataAreCtfCorrected", 0) > 0
+    corrected = rows.lenient(CTF_CORRECTED, 0) > 0
     return ~corrected, rows.lenient(PHASE_FLIPPED, 0) > 0
 
 
