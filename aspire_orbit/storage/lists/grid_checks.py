@@ -100,7 +100,7 @@ class GridChecks:
                     f"{part.size} voxels wide. If they were rescaled, give {OPTION}."
                 )
         distinct = tuple(dict.fromkeys(grids))
-        choices = np.array([distinct.index(grid) for grid in grids], np.int8)[self._choices]
+        choices = np.array([distinct.index(grid) for grid in grids])[self._choices]
         stored = StoredGrids(distinct, choices)
         if len(distinct) > 1:
             shared, boxes = (

@@ -199,7 +199,7 @@ def test_workers_and_threads_read_alike(tmp_path):
     particles = open_particles(write_stacks(tmp_path))
     pickled = pickle.dumps(particles.take([1]))
     particles.read_tilts(1).scale[:] = 9
-    assert len(pickled) < 3000
+    assert len(pickled.replace(bytes(tmp_path), b"")) < 2850
     with ThreadPoolExecutor(3) as pool:
         for tilts in pool.map(pickle.loads(pickled).read_tilts, [0] * 9):
             assert_close(tilts.images, stack(1))
