@@ -38,7 +38,7 @@ def check_basis(record: Record) -> None:
     basis = record.basis
     if basis.ell_max < 2 or basis.k_max[1] < 3:
         raise InputError(
-            "the moments need at least 3 shells and ell_max 2 to fix a map; this basis has "
+            "the moments need at least 3 shells and ell_max 2 to determine a map; this basis has "
             f"{basis.k_max[min(1, basis.ell_max)]} and {basis.ell_max}"
         )
 
@@ -81,8 +81,8 @@ class Method(ABC):
             return ""
         cause = f"Band 1 has rank {rank}, not 3" if rank < 3 else f"Band {singular[0]} is singular"
         return (
-            f"{cause}, so marching is rank-deficient and its map may be wrong. Symmetry or "
-            "too little signal does this. Use the joint fit (--method fit)."
+            f"{cause}, so marching is rank-deficient and its map may be wrong. The usual causes "
+            "are symmetry or too little signal. Use the joint fit (--method fit)."
         )
 
 

@@ -219,5 +219,6 @@ class Reconstructor:
         if np.isnan(error):
             return cause
         return f"The expected error of this map is {error:.0%}. " + (
-            cause or "Too few particles, too little signal or near-uniform orientations do this."
+            cause
+            or "Too few particles, too little signal or near-uniform orientations can cause this."
         )

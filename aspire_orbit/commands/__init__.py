@@ -55,7 +55,7 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings=_SETTINGS)
 @click.version_option(__version__, prog_name="aspire-orbit")
 def main() -> None:
-    """Reference-free subtomogram averages from the first two moments."""
+    """Reference-free cryo-EM maps and poses, from single images or tomography data."""
 
 
 for _command in (demo, simulate, check, reconstruct, moments, merge, compare, relion_job):

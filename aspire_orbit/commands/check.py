@@ -13,10 +13,10 @@ from aspire_orbit.commands import options
 @click.argument("particles", metavar="INPUT...", nargs=-1, required=True, type=options.PATH)
 @options.input_options
 def check(particles: tuple[Path, ...], **settings: Any) -> None:
-    """Check the files, and the list against the particles. Exits with 1 on a fault.
+    """Check a particle list and its files. Exits with 1 on a fault.
 
-    It tests the defocus, the pixel size, phase flipping, the contrast and the places of picks on a
-    sample, in seconds, and changes nothing. Several lists of one kind are joined.
+    It tests the defocus, the pixel size, phase flipping, the contrast and the coordinates of picks
+    on a sample, in seconds, and changes nothing. Several lists of one kind are joined.
     """
     result = aspire_orbit.check(particles, **settings)
     click.echo(str(result))

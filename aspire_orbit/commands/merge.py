@@ -12,9 +12,10 @@ from aspire_orbit.commands import options
 @options.output("FILE.npz", "The merged moments file.")
 @options.overwrite
 def merge(shards: tuple[Path, ...], output: Path, overwrite: bool) -> None:
-    """Add up the files of `moments --shard`, given in any order.
+    """Merge moments files, given in any order.
 
-    The moments of different lists on one basis are pooled, each with its own noise and wedge.
+    They are the shards of `moments --shard`, or the moments of different lists with the same box,
+    pixel size and options. Each list keeps its own noise and wedge.
     """
     from aspire_orbit.pipeline.passing import merge_files
 

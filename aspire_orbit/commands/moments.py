@@ -23,12 +23,14 @@ def _parse_shard(_context: click.Context, _option: click.Parameter, text: str) -
 @click.option(
     "--shard", default="1/1", metavar="I/N", callback=_parse_shard, help="Read only part I of N."
 )
-@click.option("--bispectrum", is_flag=True, help="Also keep what --method bispectrum needs.")
+@click.option(
+    "--bispectrum", is_flag=True, help="Also save the third moment, for --method bispectrum."
+)
 @options.pass_options
 def moments(particles: tuple[Path, ...], output: Path, **settings: Any) -> None:
     """Read the particles once and save their moments.
 
-    INPUT is a list of boxes, tilt stacks or picks, an optimisation set, a stack or a folder.
+    INPUT is a particle list, a stack or a folder, as for reconstruct.
     Several lists of one kind are joined.
     """
     from aspire_orbit.pipeline.inputs import InputOptions, ListChecks, PassOptions

@@ -26,10 +26,13 @@ PATH = click.Path(path_type=Path)
 POSITIVE = Finite(0, min_open=True)
 
 overwrite = click.option("--overwrite", is_flag=True, help="Replace results that exist.")
-seed = click.option("--seed", type=click.IntRange(0), default=0, help="For all that is random.")
+seed = click.option("--seed", type=click.IntRange(0), default=0, help="The random seed.")
 threads = click.option("--threads", type=click.IntRange(1), help="Cores to use.  [default: all]")
 tilt_range = click.option(
-    "--tilt-range", type=(float, float), metavar="MIN MAX", help="Tilts about y, in degrees."
+    "--tilt-range",
+    type=(float, float),
+    metavar="MIN MAX",
+    help="The tilt range of 3-D boxes, about y, in degrees.",
 )
 
 
@@ -43,29 +46,44 @@ def output(metavar: str, text: str, **settings: Any) -> Decorator:
 def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """All that says how to read INPUT."""
     options: list[Decorator] = [
-        click.option("--pixel-size", type=POSITIVE, metavar="Å", help="[default: from the files]"),
         click.option(
-            "--phase-flipped", is_flag=True, help="The images are, whatever the list says."
+            "--pixel-size",
+            type=POSITIVE,
+            metavar="Å",
+            help="Override the pixel size.  [default: from the files]",
         ),
-        click.option("--data-folder", type=PATH, metavar="DIR", help="Where relative paths start."),
+        click.option(
+            "--phase-flipped",
+            is_flag=True,
+            help="The images are phase-flipped, whatever the list says.",
+        ),
+        click.option(
+            "--data-folder",
+            type=PATH,
+            metavar="DIR",
+            help="The folder that the list's relative paths start at.",
+        ),
         click.option(
             "--tomograms",
             type=PATH,
             metavar="FILE|DIR",
-            help="A tomograms.star, a Dynamo map file or a folder.  [default: beside INPUT]",
+            help="A tomograms.star, a Dynamo map file, a tomogram or a folder of them.  [default: "
+            "beside INPUT]",
         ),
         click.option(
             "--object",
             metavar="NAME",
-            help="Of a copick project or of IMOD models.  [default: the only one]",
+            help="The object to use, in a copick project or IMOD model.  [default: the only one]",
         ),
         click.option(
             "--box",
             type=int,
             metavar="PIXELS",
-            help="For picks.  [default: the particle with a margin]",
+            help="The box size for extracting picks.  [default: the particle with a margin]",
         ),
-        click.option("--skip-bad", is_flag=True, help="Go on without missing or damaged boxes."),
+        click.option(
+            "--skip-bad", is_flag=True, help="Skip particles whose files are missing or damaged."
+        ),
     ]
     return _decorated(command, options)
 
@@ -73,25 +91,41 @@ def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
 def pass_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """All that the pass over the boxes takes."""
     options: list[Decorator] = [
-        click.option("--ell-max", type=int, metavar="L", help="The highest band.  [default: 10]"),
-        click.option("--shells", type=int, metavar="R", help="Radial functions.  [default: 8]"),
+        click.option(
+            "--ell-max",
+            type=int,
+            metavar="L",
+            help="The highest spherical harmonic degree (band) of the moments.  [default: 10]",
+        ),
+        click.option(
+            "--shells",
+            type=int,
+            metavar="R",
+            help="The number of radial functions in each band.  [default: 8]",
+        ),
         click.option(
             "--diameter",
             type=POSITIVE,
             metavar="Å",
-            help="Of a ball that holds the particle.  [default: from the data]",
+            help="The particle's (mask) diameter.  [default: from the data]",
         ),
         click.option(
             "--noise-variance",
             type=Finite(0),
             metavar="V",
-            help="Of a voxel, for white noise.  [default: the spectrum is estimated]",
+            help="The noise variance of a voxel, if the noise is white.  [default: the spectrum is "
+            "estimated]",
         ),
         tilt_range,
-        click.option("--invert", is_flag=True, help="Flip the contrast, for dark protein."),
-        click.option("--trust-list", is_flag=True, help="Check the list, but mend nothing."),
+        click.option("--invert", is_flag=True, help="Invert the contrast, for dark protein."),
+        click.option("--trust-list", is_flag=True, help="Check the list, but repair nothing."),
         input_options,
-        click.option("--scheduler", "client", metavar="ADDRESS", help="Of a dask cluster to use."),
+        click.option(
+            "--scheduler",
+            "client",
+            metavar="ADDRESS",
+            help="Run on the dask cluster of this scheduler.",
+        ),
         threads,
         overwrite,
     ]

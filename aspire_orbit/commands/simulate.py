@@ -12,29 +12,42 @@ from aspire_orbit.commands import options
 @click.argument("map_path", metavar="[MAP]", required=False, type=options.PATH)
 @options.output("DIR", "The folder for the data set.")
 @click.option("-n", type=click.IntRange(1, 10**7), default=1000, help="The number of particles.")
-@click.option("--box", type=int, help="The box's side.  [default: MAP's, or 32]")
+@click.option("--box", type=int, help="The box size, in pixels.  [default: MAP's, or 32]")
 @click.option("--pixel-size", type=options.POSITIVE, metavar="Å", help="[default: from MAP]")
 @click.option(
     "--voxel-snr",
     "--snr",
     type=options.POSITIVE,
     default=0.05,
-    help="Power ratio over the whole box.",
+    help="Signal over noise power, in the whole box.",
 )
-@click.option("--rotations", default="gaussian:1", help="Or restricted:η, inplane, axial, uniform.")
+@click.option(
+    "--rotations",
+    default="gaussian:1",
+    help="The orientations: gaussian:τ, restricted:η, inplane, axial or uniform.",
+)
 @options.tilt_range
 @click.option(
-    "--defocus", type=(options.POSITIVE,) * 2, metavar="MIN MAX", help="For a CTF, in µm."
+    "--defocus",
+    type=(options.POSITIVE,) * 2,
+    metavar="MIN MAX",
+    help="Apply a CTF with this defocus range, in µm.",
 )
 @click.option("--premultiplied", is_flag=True, help="Multiply by the CTF again, as RELION 4 does.")
 @click.option(
-    "--shift", type=options.Finite(0), default=0.0, help="Deviation along each axis, in voxels."
+    "--shift",
+    type=options.Finite(0),
+    default=0.0,
+    help="The standard deviation of the shifts along each axis, in voxels.",
 )
 @click.option("--coloured", is_flag=True, help="Noise whose power falls with frequency.")
 @click.option("--masked", is_flag=True, help="Zero the corners of the boxes.")
 @click.option("--dark", is_flag=True, help="Dark protein.")
 @click.option(
-    "--outliers", type=options.Finite(0, 1), default=0.0, help="The share with a gold bead."
+    "--outliers",
+    type=options.Finite(0, 1),
+    default=0.0,
+    help="The fraction of boxes with a gold bead.",
 )
 @click.option(
     "--stacks",
@@ -45,7 +58,7 @@ from aspire_orbit.commands import options
     "--false-picks",
     type=click.IntRange(0, 10**7),
     default=0,
-    help="With --stacks: how many more hold no particle.",
+    help="With --stacks: the number of extra picks that hold no particle.",
 )
 @options.seed
 @options.overwrite

@@ -19,7 +19,7 @@ _PHASES = np.radians(np.arange(30, 151, 10))
 _UNITS = {
     10.0: "the list seems to be in nm, not Å",
     100.0: "the list seems to be in units of 100 Å",
-    0.1: "the list's values seem to have been turned from nm into Å twice",
+    0.1: "the list's values seem to have been converted from nm to Å twice",
     -1.0: "the list seems to count underfocus as negative",
 }
 
@@ -111,7 +111,7 @@ def _candidates(
         finding = Finding(
             "pixel_size",
             f"The pixel size{whose}, {pixel_size:g} Å, does not fit the images: their Thon rings "
-            f"lie where about {factor * pixel_size:.3g} Å puts them.",
+            f"fit about {factor * pixel_size:.3g} Å.",
             f"Run again with --pixel-size {factor * pixel_size:.3g}, or the exact value near it. "
             "If the pixel size is right, check the voltage, or estimate the CTF again: the "
             f"defocus would be {factor**2:.2g} times what it should be.",

@@ -54,7 +54,7 @@ def check_contrast(
     if not seen:
         return source, Diagnosis(untested=["The contrast: the particles are too faint."])
     if len(seen) == 1:
-        return source, Diagnosis(confirmed=["The particles have one contrast throughout."])
+        return source, Diagnosis(confirmed=["All particles have the same contrast."])
 
     own = {m.exposure: profile.sign_of(m.profiles) for m in measure(source, exposures)}
     for group in {each.optics_group for each in exposures}:

@@ -34,16 +34,19 @@ def check_ctf_flags(
             source.facts.optics_groups == group, source, _SAMPLE_IMAGES, _SAMPLE_STACKS
         )
         is_deep = depth - 3 * error > _DEEP
-        deep = f"Their noise fades at the zeros of the CTF, by {min(depth, 1):.0%}"
+        deep = f"Their noise power drops at the zeros of the CTF, by {min(depth, 1):.0%}"
         if is_deep and source.is_tilt_series and _is_mostly_noise(source, positions):
             shown[group] = listed, _PREMULTIPLIED, deep
         elif (score := signs_by_spreading(source, positions)) > _SIGNIFICANT:
-            spreads = f"Undoing the CTF's signs blurs them, by {score:.0f} standard errors"
+            spreads = (
+                f"Phase-flipping them again spreads their signal out, by {score:.0f} standard "
+                "errors"
+            )
             shown[group] = (
                 (listed, _PREMULTIPLIED, deep) if is_deep else (listed, _FLIPPED, spreads)
             )
         elif listed == _PREMULTIPLIED:
-            shown[group] = listed, _RAW, "Their noise goes on through the zeros of the CTF"
+            shown[group] = listed, _RAW, "Their noise power does not drop at the zeros of the CTF"
     return _mended(source, shown)
 
 
@@ -66,8 +69,8 @@ def check_ctf_flags_by_poses(
             depth, error = _depth(groups[group])
             without_signs = _PREMULTIPLIED if depth - 3 * error > _DEEP else _FLIPPED
             evidence = (
-                f"Posed particles of different defoci {'agree' if score > 0 else 'disagree'} where "
-                f"their CTFs have opposite signs, by {abs(score):.0f} standard errors"
+                f"Aligned particles of different defoci {'agree' if score > 0 else 'disagree'} "
+                f"where their CTFs have opposite signs, by {abs(score):.0f} standard errors"
             )
             state = without_signs if score > 0 else _RAW
             shown[group] = _listed_state(groups[group]), state, evidence

@@ -32,7 +32,9 @@ def check_defocus(
     """The source with what the rings settle mended. Only a fault has all exposures read."""
     rings = list(rings_of(source, sample))
     if not rings:
-        return source, Diagnosis(untested=["The defocus: there is none, or the boxes are small."])
+        return source, Diagnosis(
+            untested=["The defocus: the list has none, or the boxes are too small."]
+        )
     if found := _mend_common_slips(source, rings):
         return found
     kind = "micrographs" if source.is_single_images else "tilt series"
@@ -44,7 +46,9 @@ def check_defocus(
         return source, Diagnosis(
             confirmed=[f"The defocus and pixel size fit the Thon rings, {fit}."]
         )
-    return source, Diagnosis(untested=["The defocus and pixel size: no clear Thon rings show."])
+    return source, Diagnosis(
+        untested=["The defocus and pixel size: no clear Thon rings are visible."]
+    )
 
 
 def listed_score(rings: list[ThonRings]) -> float:
@@ -116,14 +120,14 @@ def _refit(
         for each in refits
     ]
     remedy = (
-        "Repair: their defocus is fitted to the rings. That serves for a first map; estimate the "
-        "CTF again before going on to high resolution."
+        "Repair: their defocus is fitted to the rings. That is enough for an initial model; "
+        "estimate the CTF again before going on to high resolution."
     )
     findings = [Finding("ctf", evidence, remedy, repairs)]
     if is_wrong and unsettled > _MOST_UNSETTLED * source.n:
         evidence = (
-            f"The list's defoci are wrong as a rule, and {unsettled} particles lie on {kind} "
-            "whose Thon rings are too faint for a new fit."
+            f"The list's defocus values are generally wrong, and {unsettled} particles lie on "
+            f"{kind} whose Thon rings are too faint for a new fit."
         )
         findings.append(Finding("ctf", evidence, "Estimate the CTF again on the whole images."))
     changes = [

@@ -53,11 +53,14 @@ def check_picks(source: SubtomogramSource, repair: bool) -> tuple[SubtomogramSou
         if size >= source.n or (as_listed.is_clear and not rivals):
             break
     if as_listed.is_clear:
-        stand = f"The picks stand on particles, by {as_listed.score:.0f} standard errors."
+        stand = (
+            "The picks lie on particles: the density there differs from its surroundings by "
+            f"{as_listed.score:.0f} standard errors."
+        )
         return source, Diagnosis(confirmed=[stand])
     unseen = (
-        "No particle shows at the picks, nor with another binning or a flipped axis. They may be "
-        "right, if the particles are faint."
+        "No particle shows at the picks, nor with another binning or a flipped axis. The "
+        "coordinates may still be right, if the particles are faint."
     )
     return source, Diagnosis(untested=[unseen])
 
@@ -67,15 +70,18 @@ def _missed(
 ) -> tuple[SubtomogramSource, Diagnosis]:
     assert isinstance(source.particles, PickList)
     evidence = (
-        f"The picks of {source.name} miss the particles. With {slip}, a particle shows by "
-        f"{step.score:.0f} standard errors, against {as_listed.score:.0f} as they are listed."
+        f"The picks of {source.name} miss the particles. With {slip}, the particle's signal is "
+        f"{step.score:.0f} standard errors, against {as_listed.score:.0f} at the listed "
+        "coordinates."
     )
     if not repair:
-        remedy = "Change the coordinates so, or leave out --trust-list to have that done."
+        remedy = "Correct the coordinates accordingly, or leave out --trust-list to have that done."
         return source, Diagnosis([Finding(CODE, evidence, remedy)])
-    remedy = "The picks were moved so, and the lists that are written have the new coordinates."
+    remedy = "The picks were moved accordingly, and the output lists have the new coordinates."
     if np.linalg.det(slip.turn) < 0:
-        remedy += " These tomograms mirror those that were picked in, so check the map's hand."
+        remedy += (
+            " These tomograms are mirror images of those used for picking, so check the map's hand."
+        )
     repairs = [
         Repair(CODE, "all", label, str(Slip()), str(slip))
         for label, changes in zip(source.particles.coordinate_labels, slip.changes, strict=True)

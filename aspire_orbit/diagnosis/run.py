@@ -10,7 +10,7 @@ from aspire_orbit.diagnosis.findings import Diagnosis
 from aspire_orbit.diagnosis.picks import check_picks
 from aspire_orbit.source.files import SubtomogramSource
 
-_TRUSTED = "Leave out --trust-list to have that mended."
+_TRUSTED = "Leave out --trust-list to have that repaired."
 # The least size, and the pixel size in Å, to which large boxes are cropped. The first is often
 # the grid of the run, and enough to confirm a list. The second suits a wrong pixel size too.
 _RING_GRIDS = ((64, 3.5), (96, 3.0))

@@ -151,7 +151,7 @@ def load_record(path: str | PathLike[str]) -> Record:
         basis = FourierBessel(size, ell_max, shells, dtype, diameter)
         width = ImageRows(basis).width if is_of_images else basis.count
         if is_of_images and not np.array_equal(arrays["waves"], ImageRows(basis).waves):
-            raise ValueError("its waves do not fit its basis")
+            raise ValueError("its frequencies do not fit its basis")
         if sums.first.shape != (2, width) or sums.counts.shape != (2,):
             raise ValueError("its sums do not fit its basis")
         if not all(np.isfinite(part).all() for part in (sums.first, sums.second, sums.third)):

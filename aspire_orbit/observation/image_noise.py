@@ -55,8 +55,8 @@ def survey_images(
     spreads = spreads_of(spectra)
     if (count := np.count_nonzero(spreads)) < _FEWEST_IMAGES:
         raise InputError(
-            f"{source.name}: only {count} of {sample.n} images looked at hold anything, and at "
-            f"least {_FEWEST_IMAGES} are needed. Give a list of hundreds of extracted particles."
+            f"{source.name}: only {count} of {sample.n} sampled images hold any data, and at least "
+            f"{_FEWEST_IMAGES} are needed. Give a list of hundreds of extracted particles."
         )
     lists = list_numbers(sample)[spreads > 0]
     intensity = Intensity.from_sample(spreads[spreads > 0], np.ones(1), lists, invert)

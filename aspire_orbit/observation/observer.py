@@ -129,7 +129,7 @@ class Observer:
         observer = cls(None if source.has_tilts else measurement, invert, np.ones(size // 2 + 1))
         batches = list(observer.observe(sample, size / 2))
         if not batches:
-            raise InputError(f"{source.name}: none of {sample.n} particles looked at holds data")
+            raise InputError(f"{source.name}: none of {sample.n} sampled particles holds data")
         streaks = None if source.has_tilts else Streaks.of(batches)
         batches = [*map(streaks.removed, batches)] if streaks else batches
         spectrum = _spectrum(batches, size)

@@ -122,8 +122,8 @@ def _normalised(
     readable = spreads > 0
     if readable.sum() < FEWEST_BOXES:
         raise InputError(
-            f"{sample.name}: only {readable.sum()} of {sample.n} boxes looked at hold anything, "
-            f"and at least {FEWEST_BOXES} are needed. Give a list of hundreds of extracted boxes."
+            f"{sample.name}: only {readable.sum()} of {sample.n} sampled boxes hold any data, and "
+            f"at least {FEWEST_BOXES} are needed. Give a list of hundreds of extracted boxes."
         )
     lists = list_numbers(sample)[readable]
     intensity = Intensity.from_sample(spreads[readable], peaks[readable], lists, invert)

@@ -58,7 +58,9 @@ class PassOptions:
         shells = SHELLS if self.shells is None else self.shells
         check_basis_limits(ell_max, shells)
         if ell_max < 2 or shells < 3:
-            raise InputError("the moments need at least 3 shells and --ell-max 2 to fix a map")
+            raise InputError(
+                "the moments need at least 3 shells and --ell-max 2 to determine a map"
+            )
         if self.tilt_range is not None and source.is_single_images:
             raise InputError(f"{source.name} holds single images: leave out --tilt-range")
         if self.tilt_range is not None and source.has_tilts:
@@ -150,9 +152,11 @@ class InputOptions:
                 "give --pixel-size where the boxes are first read"
             )
         if self.tomograms is not None or self.box is not None:
-            raise InputError("--tomograms and --box belong where a list of picks is first read")
+            raise InputError("--tomograms and --box apply only where a list of picks is first read")
         if self.object is not None:
-            raise InputError("--object belongs where a copick project or a model is first read")
+            raise InputError(
+                "--object applies only where a copick project or a model is first read"
+            )
         return given
 
 

@@ -41,7 +41,8 @@ _HARMLESS_COPIES = 0.1
 _COPIED = Doubt(
     Cause.COPIES,
     "Over a tenth of the particles are copies, and the moments count every one, so the half sets "
-    "agree on their noise. Remove the copies, or refine the poses, which leaves them out.",
+    "share noise and the FSC is inflated. Remove the copies, or refine the poses, which leaves "
+    "them out.",
 )
 
 
@@ -107,9 +108,7 @@ class Job:
             solved = solved.with_doubt(_COPIED)
         solved = solved.with_faults(self.diagnosis.standing)
 
-        warnings = [each.message for each in self.diagnosis.findings if each.repairs]
-        warnings += solved.warnings
-        warnings += input_notes(source, core.record, skipped, refiner is not None)
+        warnings = solved.warnings + input_notes(source, core.record, skipped, refiner is not None)
         warnings += filter(None, [copies.note])
         refinement, rejected, notes = None, {}, []
         if refiner:
@@ -124,7 +123,7 @@ class Job:
         warnings += filter(None, [core.record.describe_missing()])
         with single_threaded_blas(), timed(self.timings, "validate"):
             results = summarise_results(
-                solved, core, refinement, Remarks(warnings, notes), self.diagnosis.repairs, skipped
+                solved, core, refinement, Remarks(warnings, notes), self.diagnosis, skipped
             )
         summary = Summary(on_input_grid(results, source), self._provenance(method.name))
         maps = np.array([each.maps for each in solved.classes], np.float32)

@@ -22,8 +22,8 @@ _CUT = 1.12  # Times the given diameter.
 _NEARLY_ALL_MEASURED = 0.97  # Below this share of directions, even a reliable map gets a note.
 _UNRELATED_NORMALS = 0.7  # Priors that this share of the particles ignores are said not to fit.
 _UNFIT_NORMALS = (
-    "The list's priors on the orientations do not fit the particles, so all orientations were "
-    "searched alike."
+    "The list's priors on the orientations do not fit the particles, so a global search was made "
+    "without them."
 )
 _UNKNOWN_CTF = (
     "The CTF is unknown, so the map is not corrected for it. Unless the data were corrected "
@@ -61,15 +61,15 @@ def input_notes(
         is_turned = source.particles.turned
         if is_turned and measurement and measurement.transfer_origin != "ctf volumes":
             found.append(
-                "The boxes were turned when they were cut, so their wedges differ, but they were "
-                "treated alike. Give a list with rlnCtfImage, and no --tilt-range."
+                "The boxes were rotated at extraction, so their missing wedges differ, but one "
+                "wedge was used for all. Give a list with rlnCtfImage, and no --tilt-range."
             )
     if _lacks_ctf(source, record):
         found.append(_UNKNOWN_CTF)
     if measurement and measurement.form:
         found.append(
-            "The boxes do not carry their CTF volumes as the list and the volumes' layout suggest. "
-            f"They clearly fit {measurement.form}, so that was used."
+            "The CTF volumes do not apply to the boxes in the way that the list and their layout "
+            f"suggest. They clearly fit {measurement.form}, so that was used."
         )
     if measurement and measurement.overruled_range:
         found.append(contradiction(measurement.overruled_range, measurement.wedge))
@@ -83,8 +83,8 @@ def input_notes(
         )
     if measurement and measurement.transfer_spread > _DIFFERENT_WEDGES and not is_refined:
         found.append(
-            "The particles' wedges differ widely, and the moments know only their mean. "
-            "Refinement uses each particle's own."
+            "The particles' wedges differ widely, and the moments use only their mean. Refinement "
+            "uses each particle's own."
         )
     return found
 
@@ -98,8 +98,9 @@ def search_notes(
         found.append("Single images cannot tell the hand: the map may be the mirror image.")
     if options.poses == "keep":
         found.append(
-            "The list's poses were used as they are. If they were fitted to one map at full "
-            "resolution, the half maps agree more than they should, and the verdict cannot see it."
+            "The list's poses were used as they are. If they are not from a gold-standard "
+            "refinement, the half maps agree more than they should and the resolution is "
+            "overestimated. This run cannot detect that."
         )
     if options.keep_all and any(reliable) and (junk := int(np.sum(refined.poses.scores < 0))):
         found.append(
@@ -119,8 +120,9 @@ def search_notes(
     if report.mirrored_tomograms:
         names = ", ".join(source.facts.tomogram_names[i] for i in report.mirrored_tomograms)
         found.append(
-            f"These tomograms are mirror images of the others: {names}. No pose can describe their "
-            "particles, so they are in rejected.star. The map has the hand of the majority."
+            f"These tomograms are mirror images of the others: {names}. Their particles cannot be "
+            "aligned to the map, so they are in rejected.star. The map has the hand of the "
+            "majority."
         )
     if report.second_molecule:
         found.append(
@@ -129,8 +131,9 @@ def search_notes(
         )
     if len(refined.classes) < max(options.classes, len(options.references)):
         found.append(
-            f"The particles bear out {len(refined.classes)} of the {options.classes} classes that "
-            "were asked for. The others were empty, or the same map again and merged with it."
+            f"The particles support {len(refined.classes)} of the {options.classes} classes that "
+            "were asked for. The others were empty, or were merged with a class that had the same "
+            "map."
         )
     if source.facts.normals is not None and options.poses == "search":
         normals = refined.classes[0].normals
@@ -145,7 +148,7 @@ def search_notes(
         maps, pixel = each.maps, source.pixel_size or 1
         if is_reliable and each.suggested_symmetry == each.symmetry:
             news.append(
-                f"{whose} has {each.symmetry} symmetry, which the particles bear out, so it was "
+                f"{whose} has {each.symmetry} symmetry, which the particles support, so it was "
                 "imposed. For a map without it, run again with --symmetry C1."
             )
         elif is_reliable and each.suggested_symmetry:
@@ -160,7 +163,8 @@ def search_notes(
         if options.diameter and (each.extent or 0) > _CUT * options.diameter:
             found.append(
                 f"--diameter {options.diameter * pixel:.0f} cuts the molecule, which reaches to "
-                f"about {maps.diameter * pixel:.0f} Å. Give that, or leave the option out."
+                f"about {maps.diameter * pixel:.0f} Å. Give that diameter, or leave the option "
+                "out."
             )
     return Remarks(found, news)
 

@@ -48,8 +48,8 @@ _FORMAT_NAMES = (*OptimisationSetWriter.names, *DATASET_NAMES, *CopickWriter.nam
 """Those that only some kinds of input get."""
 _CHECKPOINTS = ".checkpoint"
 _DARK_FILES = (
-    "particles.star names the files as they are, with dark protein, while the map is "
-    "inverted. Invert the particles before going on in RELION."
+    "particles.star points to the original files, with dark protein, while the map is inverted. "
+    "Invert the particles before going on in RELION."
 )
 
 

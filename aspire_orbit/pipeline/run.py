@@ -168,7 +168,7 @@ def _failures_named(source: VolumeSource | None) -> Iterator[None]:
     except (np.linalg.LinAlgError, ArithmeticError) as error:
         raise InputError(
             f"{source.name if source else 'the moments'}: the calculation broke down ({error}). "
-            "That happens when something far stronger than the particle, such as a membrane or "
+            "That can happen when something far stronger than the particle, such as a membrane or "
             "carbon, is in every box, or when the boxes are all alike. Give a --diameter that "
             "leaves it out, or try another --seed."
         ) from error

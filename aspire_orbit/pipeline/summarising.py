@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from aspire_orbit.diagnosis.findings import Repair
+from aspire_orbit.diagnosis.findings import Diagnosis
 from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.observation.measurement import Measurement
 from aspire_orbit.pipeline.notes import Remarks
 from aspire_orbit.pipeline.solving import Judged, Solved
 from aspire_orbit.pipeline.summary import (
     ClassSummary,
+    FscSummary,
     MeasurementSummary,
     RefinementSummary,
     Results,
@@ -20,8 +21,10 @@ from aspire_orbit.pipeline.summary import (
 )
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.working_grid import noise_scale, regridding
+from aspire_orbit.validation.band_figures import band_non_uniformity
 from aspire_orbit.validation.causes import codes_of
 from aspire_orbit.validation.comparison import FSC_THRESHOLD, last_shell
+from aspire_orbit.validation.fsc_curves import FscCurves
 from aspire_orbit.workflow.result import Result
 
 _BINS = 40  # Of the histogram of scores.
@@ -32,10 +35,10 @@ def summarise_results(
     moments: Moments,
     refinement: RefinementSummary | None,
     remarks: Remarks,
-    repairs: list[Repair],
+    diagnosis: Diagnosis,
     skipped: list[str],
 ) -> Results:
-    """The warnings among the `remarks` are listed after those on the maps."""
+    """The warnings among the `remarks` are listed after those on the maps and the repairs."""
     basis, record, conditions = moments.basis, moments.record, solved.bands.conditions
     side = record.pixel_size and record.pixel_size * basis.size
     classes = [_summarise_class(each, side) for each in solved.classes]
@@ -43,12 +46,14 @@ def summarise_results(
     others = [
         f"Class {k}: {text}" for k, each in enumerate(classes[1:], 2) for text in each.warnings
     ]
+    repaired = [each.message for each in diagnosis.findings if each.repairs]
     return Results(
         reliable=first.reliable,
         causes=first.causes,
-        warnings=[*first.warnings, *others, *remarks.warnings],
+        warnings=[*first.warnings, *others, *repaired, *remarks.warnings],
         notes=remarks.notes,
-        repairs=repairs,
+        repairs=diagnosis.repairs,
+        repair_warnings=repaired,
         resolution_angstrom=first.resolution_angstrom,
         expected_correlation=first.expected_correlation,
         n_particles=sum(each.kept for each in refinement.tomograms) if refinement else moments.n,
@@ -66,6 +71,7 @@ def summarise_results(
         band_agreement=solved.bands.agreement.tolist(),
         condition_numbers={name: numbers.tolist() for name, numbers in conditions.items()},
         non_uniformity=solved.distribution.non_uniformity,
+        band_non_uniformity=band_non_uniformity(solved.distribution, first.symmetry),
         in_plane_uniform=solved.distribution.is_in_plane_uniform,
         measurement=_summarise_measurement(record.measurement) if record.measurement else None,
         classes=classes,
@@ -85,6 +91,12 @@ def on_input_grid(results: Results, source: VolumeSource | None) -> Results:
     def on_its_shells(fsc: list[float]) -> list[float]:
         return np.interp(shells, np.arange(len(fsc)), fsc, right=0).tolist()
 
+    def regridded(each: ClassSummary) -> ClassSummary:
+        if fscs := each.fscs:
+            curves = {name: on_its_shells(curve) for name, curve in fscs.fsc_curves.items()}
+            fscs = replace(fscs, fsc_curves=curves)
+        return replace(each, fsc=on_its_shells(each.fsc), fscs=fscs)
+
     measurement, variance = results.measurement, results.noise_variance
     if measurement:
         measurement = replace(
@@ -95,8 +107,8 @@ def on_input_grid(results: Results, source: VolumeSource | None) -> Results:
             / working.pixel_size,
         )
     note = (
-        f"The work was done on {working}, which is enough for a first map. The maps are written "
-        f"on the input's {stored}."
+        f"The particles were downsampled to {working}, which is enough for an initial model. The "
+        f"maps are written on the input's {stored}."
     )
     return replace(
         results,
@@ -105,7 +117,7 @@ def on_input_grid(results: Results, source: VolumeSource | None) -> Results:
         pixel_size=stored.pixel_size,
         noise_variance=variance and variance / noise_scale(source),
         fsc=on_its_shells(results.fsc),
-        classes=[replace(each, fsc=on_its_shells(each.fsc)) for each in results.classes],
+        classes=[regridded(each) for each in results.classes],
         measurement=measurement,
     )
 
@@ -117,6 +129,7 @@ def summarise_refinement(
     report, pixel = refined.report, source.pixel_size
     return RefinementSummary(
         winning_starts=[report.winner] * 2,
+        moments_correlation=report.moments_correlation,
         starts=[*report.starts],
         rounds=[*report.iterations],
         search_resolution_angstrom=pixel and pixel * source.L / refined.search_resolution,
@@ -154,18 +167,37 @@ def _summarise_tomograms(
 
 def _summarise_class(judged: Judged, side: float | None) -> ClassSummary:
     """`side` is the box's in Å, if it is known."""
-    resolution = side and side / last_shell(judged.fsc, FSC_THRESHOLD)
+    side = None if judged.doubts else side  # An unreliable map gets no resolution.
     return ClassSummary(
         reliable=not judged.doubts,
         causes=codes_of(judged.doubts),
         warnings=[doubt.message for doubt in judged.doubts],
         n_particles=judged.n,
-        resolution_angstrom=None if judged.doubts else resolution,
+        resolution_angstrom=_resolution(judged.fsc, side),
         expected_correlation=judged.expected_correlation,
         symmetry=judged.symmetry,
         fsc=judged.fsc.tolist(),
         figures=judged.figures,
+        fscs=judged.curves and _summarise_fscs(judged.curves, side),
     )
+
+
+def _summarise_fscs(curves: FscCurves, side: float | None) -> FscSummary:
+    named = {"unmasked": curves.unmasked, "corrected": curves.corrected}
+    named |= zip("xyz", curves.along_axes, strict=True)
+    if worst := curves.worst:
+        named["worst"] = worst.fsc
+    return FscSummary(
+        fsc_curves={name: curve.tolist() for name, curve in named.items()},
+        unmasked_resolution_angstrom=_resolution(curves.unmasked, side),
+        corrected_resolution_angstrom=_resolution(curves.corrected, side),
+        worst_resolution_angstrom=side / worst.shell if side and worst else None,
+        worst_direction=worst.axis.tolist() if worst else None,
+    )
+
+
+def _resolution(fsc: np.ndarray, side: float | None) -> float | None:
+    return side and side / last_shell(fsc, FSC_THRESHOLD)
 
 
 def _summarise_measurement(measurement: Measurement) -> MeasurementSummary:

@@ -64,7 +64,7 @@ def find_copies(source: VolumeSource, workers: Workers) -> Copies:
     return Copies(
         dict.fromkeys(sorted(originals), REASON),
         f"{len(originals)} of the {source.n} particles are copies of others ({counts}). Copies "
-        f"make noise look like a map, so only one of each group counts. For example, {examples}."
+        f"inflate the FSC, so only one of each group counts. For example, {examples}."
         + _expansion_note(source, found["the same file"]),
     )
 
@@ -79,7 +79,7 @@ def half_set_notes(source: SubtomogramSource) -> list[str]:
     in_second = np.bincount(source.groups(), source.particles.halves)
     cause = (
         "puts segments of one filament, rows of one image, or boxes that overlap by more than half "
-        "into both half sets, whose shared noise would pass for resolution"
+        "into both half sets, whose shared noise would inflate the FSC"
         if np.any((in_second > 0) & (in_second < counts))
         else "leaves a half set nearly empty"
     )

@@ -81,7 +81,7 @@ def _open_checked(path: Any, options: Options) -> ParticleList:
             )
     if options.object is not None and of_object is None:
         particles.warnings.append(
-            f"--object is ignored: {particles.name} is no copick project and no IMOD model."
+            f"--object is ignored: {particles.name} is neither a copick project nor an IMOD model."
         )
     return particles
 

@@ -31,7 +31,7 @@ def symmetry_misfit(symmetry: str, fit: float) -> Doubt:
 def unmeasured(measured: float) -> Doubt:
     return Doubt(
         Cause.MISSING_DIRECTIONS,
-        "The orientations are too alike to fill what each particle leaves unmeasured: about "
-        f"{1 - measured:.0%} of the directions in the map were hardly measured, "
-        "so it is smeared along them. Add particles that lie in other orientations.",
+        "The orientations are too alike to fill Fourier space (preferred orientation): about "
+        f"{1 - measured:.0%} of the directions were hardly measured, so the map is smeared along "
+        "them. Add particles that lie in other orientations.",
     )

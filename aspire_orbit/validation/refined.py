@@ -122,17 +122,17 @@ def _bias_veto(refined: Result, k: int) -> Doubt | None:
         return Doubt(
             Cause.WRONG_REFERENCE,
             f"Only {kept} of the {used} picks fit the map, so it shows what the search started "
-            "from, not the particles. Check that the reference or the listed poses belong to "
-            "these picks, or run again without them.",
+            "from (model bias), not the particles. Check that the reference or the listed poses "
+            "belong to these picks, or run again without them.",
         )
     if scatter is not None and scatter < MIN_SCATTER:
         return Doubt(
             Cause.TEMPLATE_BIAS,
             "The map may be template bias (Einstein from noise): all picks match it about equally "
-            f"well, as the highest peaks of noise do. Their scores scatter by {scatter:.2f} of the "
-            "noise, and those of particles by 1 or more. Pick again without a template, or with "
-            "one that is low-pass filtered to 40 Å or coarser, and leave out --reference and "
-            "--poses.",
+            f"well, as the highest peaks of noise do. The spread of their scores is {scatter:.2f} "
+            "times that expected from noise; real particles give 1 or more. Pick again without a "
+            "template, or with one that is low-pass filtered to 40 Å or coarser, and leave out "
+            "--reference and --poses.",
         )
     return None
 

@@ -15,8 +15,8 @@ from aspire_orbit.workflow.result import Result
 
 _WRONG_REFERENCE = Doubt(
     Cause.WRONG_REFERENCE,
-    "Starts from nothing agree on another map for these particles than the reference or the "
-    "listed poses lead to. Run again without them.",
+    "Reference-free starts agree on another map than the one that the reference or the listed "
+    "poses lead to. Run again without them.",
 )
 
 
@@ -51,13 +51,13 @@ def _too_few_to_confirm(evidence: Evidence, used: int) -> Doubt | None:
     is_likely = score >= SIGNIFICANT_SCORE or (evidence.agreement or 0) >= DIFFERENT_START
     if gain >= MIN_GAIN and is_likely and not evidence.has_rival:
         return _too_few(
-            f"a start on the {used} picks found a likely map, which held-back picks prefer by "
-            f"{score:.1f} standard errors, but too little else confirms it"
+            f"a start on the {used} picks found a likely map, which improves the likelihood of "
+            f"held-out picks by {score:.1f} standard errors, but the other tests do not confirm it"
         )
     if used < EM_PARTICLES[0] and not evidence.has_rival:
         return _too_few(
-            f"the mean of the {used} picks shows a particle, but they settle on no map, and faint "
-            f"ones need at least {EM_PARTICLES[0]}"
+            f"the mean of the {used} picks shows a particle, but the search does not converge, and "
+            f"faint particles need at least {EM_PARTICLES[0]}"
         )
     return None
 
@@ -72,14 +72,17 @@ def _not_converged(evidence: Evidence, used: int) -> Doubt:
     """What failed, where nothing shows why."""
     gain, score = evidence.held_back_gain, evidence.held_back_score
     if gain is None or score is None:
-        failure = f"Nothing in the {used} picks bears the map out beyond what was given."
+        failure = (
+            f"The {used} picks give no evidence for the map that is independent of the reference "
+            "or the listed poses."
+        )
     elif evidence.has_rival:
-        failure = f"Separate starts on the {used} picks end at different maps."
+        failure = f"Independent starts on the {used} picks end at different maps."
     else:
         failure = (
             f"The search confirmed no map in the {used} picks: the best adds {gain:.2f} to the "
-            f"log-likelihood of a held-back pick ({score:.1f} standard errors), and the nearest "
-            f"other start correlates with it at {evidence.agreement or 0:.2f}."
+            f"log-likelihood of a held-out pick ({score:.1f} standard errors), and the most "
+            f"similar other start correlates with it at {evidence.agreement or 0:.2f}."
         )
     return Doubt(
         Cause.NOT_CONVERGED,

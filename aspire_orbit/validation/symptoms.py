@@ -58,9 +58,9 @@ class Symptoms:
         return Doubt(
             Cause.FILAMENT,
             "The particles seem to be segments of a filament: the density leaves the box at both "
-            f"ends of one axis, where {overflow.at_ends:.0%} of that at the edge lies. Helical "
-            "symmetry is not searched for, so use a helical refinement, such as RELION's. If the "
-            "molecule is only long, extract larger boxes.",
+            f"ends of one axis, which hold {overflow.at_ends:.0%} of the density at the box's "
+            "edge. Helical symmetry is not searched for, so use a helical refinement, such as "
+            "RELION's. If the molecule is only long, extract larger boxes.",
         )
 
     def membrane(self) -> Doubt | None:
@@ -70,9 +70,9 @@ class Symptoms:
         return Doubt(
             Cause.MEMBRANE,
             "The map may be aligned on a membrane: a sheet of density runs out of the box, with "
-            f"{maps.overflow.level:.0%} of the map's mean power at the edge, and too little "
-            "confirms the molecule on it. Give the membrane's normals as priors "
-            "(rlnAngleTiltPrior, rlnAnglePsiPrior), or bin less.",
+            f"{maps.overflow.level:.0%} of the map's mean power at the edge, and the molecule on "
+            "it is not confirmed. Give the membrane's normals as priors (rlnAngleTiltPrior, "
+            "rlnAnglePsiPrior), or bin less.",
         )
 
     def false_picks(self) -> Doubt | None:
@@ -121,11 +121,11 @@ class Symptoms:
             return None
         return Doubt(
             Cause.ONE_VIEW,
-            f"The particles show one view only: {share:.0%} of them are posed within "
-            f"{_VIEW_DEGREES}° of it, where chance gives {chance:.0%}. The orientations are too "
-            "alike, so the map is smeared along that view, and more of the same will not help. "
-            "Tilt the stage, change the grid, or pick the rare views. If 2-D classes do show "
-            "several views, try another --seed.",
+            f"The particles show one view only (preferred orientation): {share:.0%} of them are "
+            f"within {_VIEW_DEGREES}° of it, against {chance:.0%} for uniform views. The "
+            "orientations are too alike, so the map is smeared along that view, and more particles "
+            "of that view will not help. Tilt the stage, change the grid, or pick the rare views. "
+            "If 2-D classes do show several views, try another --seed.",
         )
 
     def several_molecules(self) -> Doubt | None:
@@ -133,7 +133,9 @@ class Symptoms:
         if second >= _SECOND_MOLECULE and second * used >= MIN_CLASS_PICKS:
             evidence = f"a second map takes {second:.0%} of them"
         elif self._found.evidence.has_rival and self._predicts() and kept < MAIN_FRACTION * used:
-            evidence = f"separate starts end at different maps, and this one fits {kept / used:.0%}"
+            evidence = (
+                f"independent starts end at different maps, and this one fits {kept / used:.0%}"
+            )
         else:
             return None
         return Doubt(

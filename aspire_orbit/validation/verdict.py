@@ -83,9 +83,9 @@ def doubts(findings: Findings) -> list[Doubt]:
 def _too_few(n: int) -> Doubt:
     return Doubt(
         Cause.TOO_FEW_PARTICLES,
-        f"Too few particles for this noise: the half sets of the {n} boxes do not arrive at the "
-        "same map. Add particles, remove bad picks, or give --diameter if the particle fills much "
-        "less than the box.",
+        f"Too few particles for this noise: the half sets of the {n} boxes do not give the same "
+        "map. Add particles, remove bad picks, or give --diameter if the particle fills much less "
+        "than the box.",
     )
 
 
@@ -123,7 +123,7 @@ def _moment_causes(findings: Findings) -> list[Doubt]:
         causes.append(
             Doubt(
                 Cause.NEEDS_REFINEMENT,
-                "The orientations look too uniform for two moments to fix the map. "
+                "The orientations look too uniform for two moments to determine the map. "
                 f"{refine}, or use --method bispectrum.",
             )
         )
@@ -131,8 +131,8 @@ def _moment_causes(findings: Findings) -> list[Doubt]:
         causes.append(
             Doubt(
                 Cause.NEEDS_REFINEMENT,
-                "The particles have a free spin about the molecule's own axis, as membrane "
-                f"proteins do, and two moments cannot fix such a map. {refine}.",
+                "The particles are randomly rotated about the molecule's own axis (a free spin), "
+                f"as membrane proteins are, and two moments cannot determine such a map. {refine}.",
             )
         )
     if is_symmetric:
@@ -141,16 +141,16 @@ def _moment_causes(findings: Findings) -> list[Doubt]:
         causes.append(
             Doubt(
                 cause,
-                f"The molecule seems to have symmetry, which leaves band 1 short of rank 3. "
-                f"{remedy}.",
+                "The molecule seems to have symmetry, so marching lacks the three independent "
+                f"directions (rank 3) that it needs in band 1. {remedy}.",
             )
         )
     if min(bias.drift, bias.unexplained) > _DRIFTED and not causes:
         causes.append(
             Doubt(
                 Cause.WRONG_METHOD,
-                f"--method {findings.method} has carried errors from band to band, and another map "
-                "explains the moments better. Use --method fit.",
+                f"--method {findings.method} has accumulated errors from band to band, and another "
+                "map explains the moments better. Use --method fit.",
             )
         )
     if findings.coverage < _SMALL_BASIS:

@@ -18,11 +18,11 @@ RESTLESS, LONELY, WEAK = {"is_sound": False}, {"agreement": 0.3}, {"held_back_ga
         (RESTLESS, None),
         (LONELY, None),
         (WEAK, None),
-        (RESTLESS | LONELY, "too little else confirms it"),
-        (RESTLESS | WEAK, "settle on no map"),
-        (LONELY | WEAK, "settle on no map"),
+        (RESTLESS | LONELY, "other tests do not confirm it"),
+        (RESTLESS | WEAK, "does not converge"),
+        (LONELY | WEAK, "does not converge"),
         (LONELY | {"has_rival": True}, "different maps"),
-        (RESTLESS | {"held_back_score": 1.0}, "too little else confirms it"),
+        (RESTLESS | {"held_back_score": 1.0}, "other tests do not confirm it"),
     ],
 )
 def test_one_piece_of_evidence_may_be_missing_but_not_two(tomo_run, lacks, cause):

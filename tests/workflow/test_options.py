@@ -128,7 +128,7 @@ def test_two_molecules_are_told_apart_and_not_made_three(mixture, tmp_path):
     result = reconstruct(listed(tmp_path, boxes), tmp_path / "out", classes=3, **SMALL)
     assert [each["reliable"] for each in result.summary["classes"]] == [True, True]
     assert [each["suggested_symmetry"] for each in result.summary["classes"]] == [None, "D2"]
-    assert "bear out 2 of the 3" in said(result)
+    assert "support 2 of the 3" in said(result)
     for number, truth in enumerate(molecules, 1):
         assert (
             compare(storage.read_map(tmp_path / f"out/class_{number}.mrc")[0], truth).correlation

@@ -109,7 +109,7 @@ def _read(file: PickFile) -> Points:
         locations = np.array([[p.location.x, p.location.y, p.location.z] for p in points])
         is_finite = np.isfinite(locations).all(1) & np.isfinite(matrices).all((1, 2))
         if not is_finite.all():
-            raise FileFault(f"has a value that is no number in point {is_finite.argmin() + 1}")
+            raise FileFault(f"has a value that is not a number in point {is_finite.argmin() + 1}")
     rotations = matrices[:, :3, :3]
     return Points(
         locations + matrices[:, :3, 3],

@@ -56,8 +56,8 @@ def read_project(path: str, data_folder: PathLike | None, warnings: list[str]) -
             roots.append(root)
         elif key == "static_root" or not roots:  # copick makes an overlay when it first writes.
             raise FileFault(
-                f"has the {key} {url}, which is no folder with {RUNS}. "
-                "Mend the path, or give the folder that holds the root as --data-folder"
+                f"has the {key} {url}, which is not a folder with {RUNS}. Correct the path, or "
+                "give the folder that holds the root as --data-folder"
             )
     others = {each.name for each in objects if not each.is_particle}
     return Project(os.path.abspath(path), config, [*dict.fromkeys(roots)], others)

@@ -34,7 +34,7 @@ def read_dataset(path: PathLike) -> Fields:
         raise FileFault("is not a cryoSPARC dataset, or is damaged. Copy it again")
     records = _mapped(path) if magic == _NUMPY_MAGIC else _unpacked(path)
     if records.ndim != 1 or UID not in (records.dtype.names or ()):
-        raise FileFault(f"is a NumPy file but no cryoSPARC dataset: it has no field {UID}")
+        raise FileFault(f"is a NumPy file but not a cryoSPARC dataset: it has no field {UID}")
     if len(records) > MAX_PARTICLES:
         raise FileFault(f"is past the limit of {MAX_PARTICLES:,} rows. Split it")
     fields = {name: np.asarray(records[name]) for name in records.dtype.names or ()}
@@ -80,7 +80,9 @@ def texts(fields: Fields, name: str) -> tuple[np.ndarray, list[str]]:
     for index, text in enumerate(found):
         if "\ufffd" in text or not text.isprintable() or {'"', "'"} <= set(text):
             row = int(np.argmax(indices == index)) + 1
-            raise FileFault(f"has {text[:80]!r} for {name} in row {row}, which is no usable name")
+            raise FileFault(
+                f"has {text[:80]!r} for {name} in row {row}, which is not a usable name"
+            )
     return indices, found
 
 

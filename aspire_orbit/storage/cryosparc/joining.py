@@ -109,7 +109,9 @@ def _metafiles(path: str) -> dict[str, str]:
     except (yaml.YAMLError, RecursionError, LookupError, TypeError, AttributeError, ValueError):
         is_sound = False
     if not is_sound:
-        raise FileFault("is no cryoSPARC result group, or is damaged. Give the .cs file beside it")
+        raise FileFault(
+            "is not a cryoSPARC result group, or is damaged. Give the .cs file beside it"
+        )
     if kind not in ("particle", "template"):
         raise FileFault(f"is a group of type {kind!r}. Give that of the particles")
     return metafiles

@@ -57,8 +57,8 @@ class DatasetWriter:
             fields |= _repaired(fields, listed) | _alignments(listed)
             if any(listed.lenient(flag, 0).any() for flag in (PHASE_FLIPPED, PREMULTIPLIED)):
                 warnings.append(
-                    f"The images are phase-flipped or premultiplied, which {_DATASET} cannot say. "
-                    "Extract them again before you go on in cryoSPARC."
+                    f"The images are phase-flipped or premultiplied, which {_DATASET} cannot "
+                    "record. Extract them again before you go on in cryoSPARC."
                 )
         write_dataset(Path(folder, _DATASET), fields)
         _write_group(Path(folder, _GROUP), fields)

@@ -31,7 +31,9 @@ def parsed_as(kind: str) -> Iterator[None]:
     except (FileFault, OSError, MemoryError):
         raise
     except Exception as error:
-        raise FileFault(f"is no valid {kind} ({_cause(error)}). Write or copy it again") from error
+        raise FileFault(
+            f"is not a valid {kind} ({_cause(error)}). Write or copy it again"
+        ) from error
 
 
 def read_json_object(path: str) -> dict[str, Any]:

@@ -12,7 +12,7 @@ _LEAST_BINNING = 1.25
 def to_voxels(model: Model, points: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, str]:
     """(n, 3) voxels from 0 in a tomogram of `size` (x, y, z), and what a user should be told."""
     if (model.size <= 0).any():
-        unknown = "was last seen with y and z swapped, and states no size. It is read as stored"
+        unknown = "was saved with y and z swapped, and states no size. It is read as stored"
         return points - _FIRST_VOXEL, unknown * model.was_flipped
     made = f"was made on an image of {_spelt(model.size)}, and its tomogram has {_spelt(size)}"
     from_corner = points - _FIRST_VOXEL + 0.5

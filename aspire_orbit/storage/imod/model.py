@@ -47,14 +47,14 @@ def read_model(path: str) -> Model:
     with open_decompressed(path) as file:
         if file.read(len(_MAGIC)) != _MAGIC:
             raise FileFault(
-                "is no binary IMOD model. Save it with 3dmod, or make one with point2model"
+                "is not a binary IMOD model. Save it with 3dmod, or make one with point2model"
             )
         contours, stated = _only_contours(file.read())
     with parsed_as("IMOD model"):
         model = parse_model(io.BytesIO(contours))
     header, objects = model.header, []
     if len(model.objects) < header.objsize or sum(len(o.contours) for o in model.objects) < stated:
-        raise FileFault(_DAMAGED.format("it lacks objects or contours that it announces"))
+        raise FileFault(_DAMAGED.format("it lacks objects or contours that its header lists"))
     for number, each in enumerate(model.objects, 1):
         points = np.concatenate([np.empty((0, 3)), *(one.points for one in each.contours)])
         if not np.isfinite(points).all():

@@ -54,8 +54,8 @@ def centre_coordinates(star: StarInput, centred: np.ndarray) -> None:
     particles.remove(labels.COORDINATES)
     star.particles.labels, star.particles.rows = particles.labels, particles.rows
     star.warnings.append(
-        "The lists count their coordinates in different ways, so all are given in Å from the "
-        f"tomogram's centre, as {labels.CENTRED[0]} and its fellows."
+        "The lists have coordinates in different units, so all are given in Å from the tomogram's "
+        f"centre, as {labels.CENTRED[0]} and the same for Y and Z."
     )
 
 
@@ -114,4 +114,7 @@ def _share_half_sets(parts: Sequence[Part], warnings: list[str]) -> None:
             continue
         rows, owners = part.opened.table_rows(np.arange(part.opened.total_rows))
         part.set({labels.SUBSET: owners[np.argsort(rows)] % 2 + 1})
-        warnings.append(f"{part.name} has no half sets, so it was dealt into those of the others.")
+        warnings.append(
+            f"{part.name} has no half sets, so its particles were divided between those of the "
+            "other lists."
+        )

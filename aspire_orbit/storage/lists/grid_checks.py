@@ -84,8 +84,8 @@ class GridChecks:
         listing, grids, sources = self._listing, [], set()
         if options.pixel_size and self._has_several_pixel_sizes():
             raise InputError(
-                f"{listing.name} has several pixel sizes, so {OPTION} cannot stand for all. "
-                "Correct the one that is wrong in the list."
+                f"{listing.name} has several pixel sizes, so {OPTION} cannot apply to all. Correct "
+                "the one that is wrong in the list."
             )
         for part in self._parts:
             stated = {**part.stated.pixel_sizes, OPTION: options.pixel_size}
@@ -110,8 +110,8 @@ class GridChecks:
             if shared.size < MIN_BOX_SIZE:
                 raise InputError(f"{boxes}, which share only {shared}. Check the pixel sizes.")
             listing.warnings.append(
-                f"{boxes}. They are used as far as all reach, which is {shared}. The maps are "
-                "written on the first of these grids."
+                f"{boxes}. They are cropped and downsampled to a common grid of {shared}. The maps "
+                "are written on the first of these grids."
             )
         return stored, HEADER in sources
 

@@ -121,7 +121,7 @@ def _unread_rows(name: str, tables: Sequence[Table], particles: Table) -> list[s
     if lines := particles.commented:
         found.append(
             f"{len(lines):,} lines of {name} look like rows but start with #, so they are "
-            f"comments. The first is line {lines[0]}. Quote a name that starts so."
+            f"comments. The first is line {lines[0]}. Put quotes around a name that starts with #."
         )
     return found
 

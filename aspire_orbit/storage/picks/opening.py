@@ -48,7 +48,7 @@ def open_picks(picks: Picks, options: Options, slip: Slip | None = None) -> Pick
     places = read_places(rows, tomograms, of_row, voxel, are_voxels=picks.tags is not None)
     if places.unit == "voxels" and picks.tags is None and label == labels.TOMOGRAM:
         star.warnings.append(
-            f"The coordinates of {star.name} are taken as voxels of the tomograms. If they count "
+            f"The coordinates of {star.name} are taken as voxels of the tomograms. If they are in "
             "pixels of the tilt series, as RELION's do, put its tomograms.star beside the list."
         )
     sizes = np.array([one.files.shape[::-1] for one in tomograms])[of_row]

@@ -70,7 +70,7 @@ def _relabel_species(star: StarInput) -> None:
         # A movie in MRC format would pass for a tomogram.
         if not name.lower().endswith(".tomostar"):
             raise FileFault(
-                f"has {name!r} for {_M_SOURCE} in row {row + 1}, which is no .tomostar. "
+                f"has {name!r} for {_M_SOURCE} in row {row + 1}, which names no .tomostar file. "
                 "Give a species of tilt series, or export the particles as images"
             )
     coordinates = [f"wrpCoordinate{axis}1" for axis in "XYZ"]

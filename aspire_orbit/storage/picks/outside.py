@@ -80,7 +80,7 @@ def _cause(places: np.ndarray, sizes: np.ndarray, voxel: float) -> str:
             if fit(places / factor + sizes / 2):
                 return (
                     f"They fit as {unit} from the centre: write them in Å, as "
-                    "rlnCenteredCoordinateXAngst and its fellows"
+                    "rlnCenteredCoordinateXAngst, YAngst and ZAngst"
                 )
     for factor in sorted({voxel, *_BINNINGS}):
         if factor > 1 and fit(places / factor):

@@ -89,7 +89,7 @@ def read_places(
     coordinates = rows.vectors(labels.COORDINATES)
     if not are_voxels and np.mean(((coordinates >= 0) & (coordinates <= 1)).all(1)) > 0.5:
         if not coordinates.any():
-            raise FileFault("has only zeros for coordinates. Give a list with the picks' places")
+            raise FileFault("has only zeros for coordinates. Give a list with the picks' positions")
         unit = "shares of the tomogram"
         return Places(coordinates * sizes, middles, scales, scales, unit, 1 / sizes)
     label, pixels = (

@@ -59,7 +59,8 @@ def read_table(path: str) -> TextTable:
     if commented:
         table.warnings.append(
             f"{len(commented):,} lines of {path} look like picks but start with # or %, so they "
-            f"are comments. The first is line {commented[0]}. Quote a name that starts so."
+            f"are comments. The first is line {commented[0]}. Put quotes around a name that starts "
+            "with either."
         )
     return table
 

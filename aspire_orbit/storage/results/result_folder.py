@@ -39,8 +39,8 @@ class ResultFolder:
                 refuse_existing([self.folder / name], overwrite)
             elif not self._published.holds(name):
                 raise InputError(
-                    f"{self.folder / name} is a folder that no run left so, and it is never "
-                    "replaced. Move it, or choose another output."
+                    f"{self.folder / name} is a folder that was not written by a run or has "
+                    "changed since, so it is never replaced. Move it, or choose another output."
                 )
             elif not overwrite:
                 raise InputError(

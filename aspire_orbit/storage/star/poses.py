@@ -93,7 +93,7 @@ def read_poses(
     def or_zero(wanted: tuple[str, ...]) -> np.ndarray:
         if (gaps := np.isnan(found := columns(wanted)).any(1)).any():
             warnings.append(
-                f"{gaps.sum():,} rows of {name} lack a number for {wanted[0]} or its fellows, "
+                f"{gaps.sum():,} rows of {name} lack a number for {wanted[0]} or a related column, "
                 f"first row {gaps.argmax() + 1}. It is taken as 0."
             )
         return np.nan_to_num(found)

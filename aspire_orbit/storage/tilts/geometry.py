@@ -129,7 +129,7 @@ def _projections(rows: Rows) -> np.ndarray:
         errors = abs(matrices @ matrices.swapaxes(1, 2) - np.eye(3)).max((1, 2))
     if len(bad := np.flatnonzero(~(errors < _LARGEST_DISTORTION))):
         raise FileFault(
-            f"has a projection that is no rotation in row {bad[0] + 1} of data_{rows.table.block}. "
-            "Export the tilt series again"
+            f"has a projection matrix that describes no rotation in row {bad[0] + 1} of "
+            f"data_{rows.table.block}. Export the tilt series again"
         )
     return matrices

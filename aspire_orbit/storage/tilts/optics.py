@@ -53,8 +53,8 @@ def read_microscopes(rows: Rows) -> np.ndarray:
     voltage, others = rows.positive(labels.MICROSCOPE[0]), rows.vectors(labels.MICROSCOPE[1:])
     if voltage.max() > 5000 or not ((others[:, 1] >= 0) & (others[:, 1] <= 1)).all():
         raise FileFault(
-            "has an impossible microscope. Write rlnVoltage in kV, and rlnAmplitudeContrast as a "
-            "share from 0 to 1"
+            "has impossible microscope settings. Write rlnVoltage in kV, and rlnAmplitudeContrast "
+            "as a fraction from 0 to 1"
         )
     return np.column_stack([voltage, others])
 

@@ -130,7 +130,8 @@ class StackList(TiltList):
         if odd:
             found.append(
                 f"The particles of {self.facts.tomogram_names[min(odd)]} were corrected to "
-                "different CTFs, but RELION has one for a tilt series. It gets the commonest."
+                "different CTFs, but RELION has one for a tilt series. The most common one is "
+                "written."
             )
         return found
 

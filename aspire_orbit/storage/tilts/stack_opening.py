@@ -71,8 +71,8 @@ def open_stacks(listing: Listing, rows: Rows, checks: FileChecks, options: Optio
     is_warp = _is_from_warp(table)
     if is_warp and poses.turns is not None:
         listing.warnings.append(
-            f"{listing.name} is from Warp but has {labels.TURNS[0]} and its fellows. They are part "
-            "of the poses here, as in RELION. Warp and M ignore them."
+            f"{listing.name} is from Warp but has {labels.TURNS[0]} and the other subtomogram "
+            "angles. They are part of the poses here, as in RELION. Warp and M ignore them."
         )
     units = stored.pixel_sizes if listed_pixels is None else listed_pixels
     picks = _picks(rows, table, places[tomograms], units if is_warp else None)

@@ -72,7 +72,9 @@ def open_zarr(path: str) -> ZarrTomogram:
     if "zarr.json" in names and ".zattrs" not in names:
         raise FileFault("is in version 3 of Zarr, which is not read. Write it in version 2")
     if ".zattrs" not in names:
-        raise FileFault(f"has no .zattrs, so it is no {_KIND}. Copy it with its hidden files")
+        raise FileFault(
+            f"has no .zattrs, so it is not a valid {_KIND}. Copy it with its hidden files"
+        )
     with parsed_as(_KIND):
         image = read_json_object(os.path.join(path, ".zattrs"))["multiscales"][0]
         level = os.path.join(path, image["datasets"][0]["path"])
