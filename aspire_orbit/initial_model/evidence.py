@@ -68,6 +68,8 @@ class SearchReport:
     """Those that no particle chose, or that came out as the same map as another."""
     second_molecule: float | None = None
     """The fraction of the picks that one more class would take, if a quick test found one."""
+    moments_correlation: float | None = None
+    """See `selection.moments_correlation`. None if the search began at a given map."""
 
     def with_iterations(self, more: tuple[IterationLog, ...]) -> "SearchReport":
         return replace(self, iterations=self.iterations + more)

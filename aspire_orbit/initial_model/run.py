@@ -23,7 +23,7 @@ from aspire_orbit.initial_model.point_groups import relaxed_to_subgroups, with_h
 from aspire_orbit.initial_model.residuals import empty_pick_penalty
 from aspire_orbit.initial_model.result import InitialModel
 from aspire_orbit.initial_model.scoring import held_back_score, standard_score
-from aspire_orbit.initial_model.selection import MomentModel, select_start
+from aspire_orbit.initial_model.selection import MomentModel, moments_correlation, select_start
 from aspire_orbit.initial_model.starts import expanded, given_start
 from aspire_orbit.initial_model.symmetry_axes import (
     in_mean_orientation,
@@ -137,6 +137,7 @@ def _reference_free(
     )
     best, logs = selection.best, tuple(start.log() for start in selection.starts)
     report = replace(report, evidence=(selection.evidence(),), winner=best.name, starts=logs)
+    report = replace(report, moments_correlation=moments_correlation(selection))
     subset, model = best.subset, best.model
     if not best.is_sound:
         return SearchState(subset, run_em(subset, model, max_iterations=1), report, origin)

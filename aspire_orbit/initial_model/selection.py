@@ -44,6 +44,8 @@ class Start:
     subset: Subset
     sgd: SGDResult
     score: Score
+    initial: Model | None = None
+    """The map at which it began."""
 
     @property
     def model(self) -> Model:
@@ -189,9 +191,8 @@ def _run_round(
         else:
             order = subset.cache.staggered(subset.training) if number else subset.training
         result = run_sgd(subset, model, order, round_, schedule, rng, parallel_map)
-        return Start(
-            name, is_strong, sphere_snr, subset, result, _score(subset, name, result, parallel_map)
-        )
+        score = _score(subset, name, result, parallel_map)
+        return Start(name, is_strong, sphere_snr, subset, result, score, model)
 
     with subset.workers.shared() as parallel_map:
         numbers = range(done, done + len(round_.groups))
@@ -273,6 +274,18 @@ def map_agreement(first: Model, second: Model, ceiling: float = 1.0) -> float:
     return min(
         aligned_correlation(basis, other, coarser.maps[0], enough, are_centred) / ceiling, 1.0
     )
+
+
+def moments_correlation(selection: Selection) -> float | None:
+    """Of the map at which the first start began with the best map, in the bands that the moments
+    give. That the first start wins would not show that the moments held the answer."""
+    if (initial := selection.starts[0].initial) is None:
+        return None
+    first, best = (
+        replace(each, maps=each.maps * (each.basis.layout.band <= tuning.MOMENT_BANDS))
+        for each in (initial, selection.best.model)
+    )
+    return map_agreement(first, best)
 
 
 def with_best(selection: Selection, tried: Sequence[Start], best: Start) -> Selection:

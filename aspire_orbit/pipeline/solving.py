@@ -14,8 +14,10 @@ from aspire_orbit.basis.grids import soft_ball
 from aspire_orbit.diagnosis.findings import Finding
 from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.pipeline.summary import RefinedClassFigures
+from aspire_orbit.so3.symmetry import point_group
 from aspire_orbit.validation.band_figures import BandFigures
 from aspire_orbit.validation.causes import Cause, Doubt
+from aspire_orbit.validation.fsc_curves import FscCurves
 from aspire_orbit.validation.moment_maps import MomentVerdict
 from aspire_orbit.validation.refined import Verdict
 from aspire_orbit.workers import Workers
@@ -39,7 +41,8 @@ class Judged:
     doubts: list[Doubt]
     symmetry: str
     figures: RefinedClassFigures | None = None
-    """None without refinement."""
+    curves: FscCurves | None = None
+    """Both are None without refinement."""
 
     def doubted(self, doubts: list[Doubt]) -> "Judged":
         """For reasons that the map's own figures cannot see, so they promise nothing."""
@@ -148,4 +151,5 @@ def _refined_class(refined: Result, k: int, moments: Moments) -> Judged:
             reference=None if found.evidence.reference is None else found.evidence.reference + 1,
             priors=found.normals,
         ),
+        curves=FscCurves.of(found.maps.unfiltered, found.maps.mask, point_group(found.symmetry)),
     )

@@ -29,6 +29,19 @@ class RefinedClassFigures:
 
 
 @dataclass(frozen=True, kw_only=True)
+class FscSummary:
+    """From the unfiltered half maps of a refined class. An unreliable one has no resolutions."""
+
+    fsc_curves: dict[str, list[float]]
+    """`unmasked`, `corrected`, the cones about `x`, `y` and `z`, and any `worst` cone."""
+    unmasked_resolution_angstrom: float | None
+    corrected_resolution_angstrom: float | None
+    worst_resolution_angstrom: float | None
+    worst_direction: list[float] | None
+    """A unit vector (x, y, z). None if no direction is worse than the rest beyond chance."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class ClassSummary:
     reliable: bool
     causes: list[str]
@@ -40,6 +53,7 @@ class ClassSummary:
     symmetry: str
     fsc: list[float]
     figures: RefinedClassFigures | None = field(metadata=_INLINE)
+    fscs: FscSummary | None = field(metadata=_INLINE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +92,8 @@ class TomogramSummary:
 class RefinementSummary:
     winning_starts: list[str]
     """One for each half set."""
+    moments_correlation: float | None
+    """Of the moments' own map with the winning start's final one, in the lowest bands."""
     starts: list[StartLog]
     rounds: list[IterationLog]
     search_resolution_angstrom: float | None
@@ -99,6 +115,8 @@ class Results:
     notes: list[str]
     """Good or neutral news."""
     repairs: list[Repair]
+    repair_warnings: list[str]
+    """Those of the `warnings` that explain the repairs."""
     resolution_angstrom: float | None
     expected_correlation: float
     n_particles: int
@@ -117,6 +135,8 @@ class Results:
     band_agreement: list[float]
     condition_numbers: dict[str, list[float]]
     non_uniformity: float
+    band_non_uniformity: list[float | None]
+    """From band 0. None for that, and for a band that the symmetry leaves empty."""
     in_plane_uniform: bool
     measurement: MeasurementSummary | None
     classes: list[ClassSummary]

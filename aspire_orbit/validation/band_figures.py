@@ -1,15 +1,18 @@
-"""Half-map correlation and condition numbers, for each spherical-harmonic band."""
+"""Half-map correlation, condition numbers and non-uniformity, for each spherical-harmonic band."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from aspire_orbit.abinitio.distribution import OrientationDistribution
 from aspire_orbit.abinitio.image_equations import views_of
 from aspire_orbit.abinitio.image_method import equations_of
 from aspire_orbit.abinitio.marching import condition_numbers
 from aspire_orbit.abinitio.whitening import WhitenedMoments
 from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.so3.bands import Bands, split_bands
+from aspire_orbit.so3.symmetry import point_group
+from aspire_orbit.so3.wigner import mean_wigner_matrices
 from aspire_orbit.validation.evidence import JUDGED_FREQUENCY, band_agreement
 
 
@@ -47,3 +50,17 @@ class BandFigures:
         ]
         views = views_of(distribution, equations.view_bands)
         return cls(np.array(agreement), equations.conditions(signals[0], views))
+
+
+def band_non_uniformity(distribution: OrientationDistribution, symmetry: str) -> list[float | None]:
+    """Each band's power over that of a uniform sample of as many rotations, which gives about 1.
+
+    Poses that the symmetry makes equal count alike, so keeping to one asymmetric unit is no
+    preference. None for band 0, for a band that the symmetry leaves empty, and for exact moments.
+    """
+    projectors = mean_wigner_matrices(len(distribution) - 1, point_group(symmetry))
+    ratios: list[float | None] = [None]
+    for band, projector in zip(distribution[1:], projectors[1:], strict=True):
+        chance = round(np.trace(projector)) / distribution.n
+        ratios.append(float(np.sum((band @ projector) ** 2) / chance) if chance else None)
+    return ratios
