@@ -13,6 +13,7 @@ from aspire_orbit.abinitio.distribution import OrientationDistribution
 from aspire_orbit.errors import InputError
 from aspire_orbit.moments.source import SecondMomentSource
 from aspire_orbit.pipeline.notes import NOT_A_PARTICLE
+from aspire_orbit.report.posed_picks import PosedPicks
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.source.images import AspireImages
@@ -134,6 +135,18 @@ class Reconstruction:
             return None
         junk = sorted(position for position, why in self.rejected.items() if why == NOT_A_PARTICLE)
         return _poses_at(self.refiner, np.array(junk, int))
+
+    def posed_picks(self) -> PosedPicks | None:
+        """Every pick with its pose and its fate, for the report."""
+        if self.refiner is None or (measurement := self.moments.core.measurement) is None:
+            return None
+        source, found = self.refiner.src, self.refiner.core.result
+        is_kept, is_junk = np.ones(source.n, bool), np.zeros(source.n, bool)
+        is_kept[[*self.rejected]] = False
+        is_junk[[*self.rejected]] = [why == NOT_A_PARTICLE for why in self.rejected.values()]
+        return PosedPicks(
+            source, measurement, found.poses, is_kept, is_junk, found.diameter, found.unit
+        )
 
     def _volume(self, maps: np.ndarray) -> Volume:
         return input_volume(maps, self.source, self.summary["pixel_size"])

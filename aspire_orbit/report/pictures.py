@@ -12,6 +12,7 @@ from aspire_orbit.so3.distributions import view_density
 DENSITY_COLOURS = ((247, 251, 255), (158, 202, 225), (49, 130, 189), (8, 48, 107))
 _SLICE_SIDE = 160
 _GLOBE_HEIGHT = 48
+_GREY_STEPS = 51  # The eye sees no more in a noisy picture, and fewer make a smaller file.
 
 
 def data_uri(picture: np.ndarray) -> str:
@@ -31,6 +32,16 @@ def central_slices(volume: np.ndarray) -> list[np.ndarray]:
     return [
         np.asarray(each.resize((_SLICE_SIDE,) * 2, Image.Resampling.BICUBIC)) for each in images
     ]
+
+
+def on_one_grey_scale(planes: np.ndarray, clipped: float = 0.001) -> np.ndarray:
+    """`(n, rows, columns)` pictures of planes whose lowest row is first.
+
+    A share `clipped` of all values is black, and as many are white.
+    """
+    low, high = np.quantile(planes, [clipped, 1 - clipped])
+    levels = (planes - low) / (high - low) if high > low else np.full_like(planes, 0.5)
+    return _grey(np.rint(levels * _GREY_STEPS) / _GREY_STEPS)
 
 
 def transfer_slices(transfer: np.ndarray) -> list[np.ndarray]:

@@ -39,11 +39,17 @@ def _tubes(rows: Rows) -> np.ndarray:
 
 
 def _places(rows: Rows, image_pixel: float) -> np.ndarray:
-    """(rows, 2) Å. With no unit stated, they count the images' pixels, which are no smaller."""
+    """(rows, 2) Å."""
     rows.load(labels.COORDINATES[:2])
+    pixels = micrograph_pixels(rows, image_pixel)
+    return np.stack([rows.lenient(label) * pixels for label in labels.COORDINATES[:2]], axis=1)
+
+
+def micrograph_pixels(rows: Rows, image_pixel: float) -> np.ndarray:
+    """(rows,) Å a step of the coordinates. With none stated, the images', which is no smaller."""
     pixels = np.full(len(rows), image_pixel)
     for label in reversed(_MICROGRAPH_PIXELS):
         with suppress(FileFault):  # Nothing else needs it, so it is no reason to refuse a list.
             stated = rows.lenient(label, np.nan)
             pixels = np.where(stated > 0, stated, pixels)
-    return np.stack([rows.lenient(label) * pixels for label in labels.COORDINATES[:2]], axis=1)
+    return pixels
