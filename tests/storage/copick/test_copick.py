@@ -208,7 +208,7 @@ def test_a_bad_file_of_picks_is_named(project):
     with pytest.raises(InputError, match=r"ann_1_ribosome\.json has the unit 'pixel'"):
         project.open()
     project.picks.write_text('{"points": [')
-    with pytest.raises(InputError, match=r"ann_1_ribosome\.json is no valid JSON"):
+    with pytest.raises(InputError, match=r"ann_1_ribosome\.json is not a valid JSON"):
         project.open()
 
 
