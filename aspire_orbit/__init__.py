@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from aspire_orbit.basis.steerable import SteerableFBBasis3D
     from aspire_orbit.moments.source import SecondMomentSource
     from aspire_orbit.pipeline.checking import check
+    from aspire_orbit.pipeline.flipping import flip
     from aspire_orbit.pipeline.orienting import OrbitOrient3D
     from aspire_orbit.pipeline.relion_job import relion_job
     from aspire_orbit.pipeline.run import reconstruct
@@ -48,6 +49,7 @@ __all__ = [
     "__version__",
     "check",
     "compare",
+    "flip",
     "reconstruct",
     "relion_job",
 ]
@@ -70,6 +72,7 @@ _MODULES = {
     "VolumeSimulation": "source.simulation",
     "check": "pipeline.checking",
     "compare": "validation.comparison",
+    "flip": "pipeline.flipping",
     "reconstruct": "pipeline.run",
     "relion_job": "pipeline.relion_job",
 }

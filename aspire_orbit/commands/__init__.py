@@ -9,6 +9,7 @@ import click
 from aspire_orbit.commands.check import check
 from aspire_orbit.commands.compare import compare
 from aspire_orbit.commands.demo import demo
+from aspire_orbit.commands.flip import flip
 from aspire_orbit.commands.merge import merge
 from aspire_orbit.commands.moments import moments
 from aspire_orbit.commands.process import prepare_process
@@ -58,7 +59,7 @@ def main() -> None:
     """Reference-free cryo-EM maps and poses, from single images or tomography data."""
 
 
-for _command in (demo, simulate, check, reconstruct, moments, merge, compare, relion_job):
+for _command in (demo, simulate, check, reconstruct, moments, merge, compare, flip, relion_job):
     main.add_command(_command)
 
 

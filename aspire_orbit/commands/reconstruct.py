@@ -43,7 +43,7 @@ from aspire_orbit.commands import options
     type=options.PATH,
     metavar="MAP",
     multiple=True,
-    help="Start from this map, and align the result to it. Repeat it for more classes.",
+    help="Start from this map or model, and align the result to it. Repeat it for more classes.",
 )
 @click.option(
     "--classes",

@@ -95,7 +95,10 @@ def search_notes(
     """`reliable` has the verdict on each class. What an unreliable map suggests is left unsaid."""
     report, found, news = refined.report, [], []
     if source.is_single_images:
-        found.append("Single images cannot tell the hand: the map may be the mirror image.")
+        found.append(
+            "Single images cannot tell the hand: the map may be the mirror image. `aspire-orbit "
+            "compare` checks it against a model, and `aspire-orbit flip` writes the other hand."
+        )
     if options.poses == "keep":
         found.append(
             "The list's poses were used as they are. If they are not from a gold-standard "

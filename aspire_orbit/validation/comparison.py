@@ -20,16 +20,27 @@ from aspire_orbit.basis.aspire_types import (
     is_coef,
     real_array,
 )
-from aspire_orbit.basis.crop import Crop, resample
+from aspire_orbit.basis.atoms import atom_density
+from aspire_orbit.basis.crop import Crop, resample, rescale
 from aspire_orbit.basis.fourier_ball import fourier_ball, lattice_values
-from aspire_orbit.basis.grids import filter_boxes, shell_correlation, voxel_radii, wave_numbers
+from aspire_orbit.basis.grids import (
+    filter_boxes,
+    radial_function,
+    shell_correlation,
+    shell_means,
+    to_fourier,
+    voxel_radii,
+    wave_numbers,
+)
 from aspire_orbit.basis.posing import pose_volume
-from aspire_orbit.basis.registration import register
+from aspire_orbit.basis.registration import dense_centre, register
 from aspire_orbit.errors import InputError, check_type
 from aspire_orbit.so3.bands import Bands
 from aspire_orbit.so3.matching import best_rotation
 from aspire_orbit.so3.wigner import rotate_bands
+from aspire_orbit.storage.atomic_models import AtomicModel, is_model, read_model
 from aspire_orbit.validation.distribution_comparison import DistributionComparison
+from aspire_orbit.validation.hand import HandTest, judge_hand
 
 if TYPE_CHECKING:
     from aspire.basis import Coef
@@ -44,6 +55,9 @@ FSC_THRESHOLD = 0.143
 _CLEARLY_BETTER = 0.8, 0.005  # The share of the misfit that is left, and the least gain.
 # Cycles a box, and bands. Finer detail hardly moves the best pose.
 _ALIGNMENT_WAVES, _ALIGNMENT_BANDS = 12, 16
+_MODEL_WAVES, _MODEL_BANDS = 16, 24  # With a model, the pose must suit the detail that has a hand.
+_MODEL_BOX = 1.1, 2.0  # The least and the most, in diameters of the model.
+_MODEL_VOXELS = 128  # At most. Larger maps are cropped in Fourier space.
 
 
 @dataclass(frozen=True, repr=False)
@@ -104,6 +118,16 @@ class Comparison:
         return figure
 
 
+@dataclass(frozen=True, repr=False, kw_only=True)
+class ModelComparison(Comparison):
+    """With an atomic model, whose density is the `reference`, with its centre of mass mid-box."""
+
+    model: AtomicModel
+    hand: HandTest
+    shift: np.ndarray
+    """`(3,)` in Å, with `aligned(r) = map(matrixᵀ (r + shift))` about the centres of the boxes."""
+
+
 @overload
 def compare(volume: MapLike, reference: MapLike) -> Comparison: ...
 @overload
@@ -115,6 +139,8 @@ def compare(volume: Any, reference: Any) -> Comparison | DistributionComparison:
 
     Each is a path, a `Volume`, an array or a `Coef`; their box sizes may differ. Two files are
     matched by their pixel sizes, and anything else must have the same field of view.
+
+    The reference may be the path of a PDB or mmCIF model. The result then has a `hand` too.
 
     Coefficients are rotated exactly, and no shift or scale is fitted. A map beside a `Coef` is
     expanded in its basis first. If their boxes or balls differ, both are compared as maps.
@@ -128,6 +154,10 @@ def compare(volume: Any, reference: Any) -> Comparison | DistributionComparison:
         return DistributionComparison.of(volume, reference)
     if all(isinstance(each, str | PathLike) for each in (volume, reference)):
         return compare_files(Path(volume), Path(reference))[0]
+    if isinstance(reference, str | PathLike) and is_model(reference):
+        values = _checked("volume", volume.evaluate() if is_coef(volume) else volume)
+        pixel_size = getattr(volume, "pixel_size", None)
+        return _compare_with_model(values, pixel_size, "`volume`", Path(reference))[0]
     volume, reference = (
         storage.read_map(each)[0] if isinstance(each, str | PathLike) else each
         for each in (volume, reference)
@@ -205,8 +235,65 @@ def _compare_maps(moving: np.ndarray, fixed: np.ndarray) -> Comparison:
     size = len(fixed)
     moving = moving if len(moving) == size else resample(moving[None], size)[0]
     moving = moving - np.median(moving)
-    mirrored = np.roll(moving[::-1], 1 - size % 2, axis=0)
-    return _with_mirror(_scored(moving, fixed), lambda: _scored(mirrored, fixed))
+
+    def scored(volume: np.ndarray) -> Comparison:
+        return _scored(volume, fixed, *_pose(volume, fixed, _ALIGNMENT_WAVES, _ALIGNMENT_BANDS))
+
+    return _with_mirror(scored(moving), lambda: scored(_mirrored(moving)))
+
+
+def _mirrored(volume: np.ndarray) -> np.ndarray:
+    return np.roll(volume[::-1], 1 - len(volume) % 2, axis=0)
+
+
+def _compare_with_model(
+    volume: np.ndarray, pixel_size: float | None, name: str, path: Path
+) -> tuple[ModelComparison, float]:
+    """Also gives the side in Å of the box that they were compared in."""
+    model = read_model(path)
+    if not pixel_size:
+        raise InputError(f"{name} states no pixel size, which a comparison with a model needs.")
+    span = len(volume) * pixel_size
+    if not 1 / 10 < model.diameter / span < 2:
+        raise InputError(
+            f"{name} spans {span:g} Å, and the model {path} is {model.diameter:.0f} Å wide. "
+            "Correct the map's pixel size, or give the model of what the map shows."
+        )
+    voxels = max(
+        8, round(np.clip(span / model.diameter, *_MODEL_BOX) * model.diameter / pixel_size)
+    )
+    size, side = min(voxels, _MODEL_VOXELS), voxels * pixel_size
+    # The molecule may lie anywhere in a box that is about to be cut.
+    volume = volume.astype(np.float32, copy=False)
+    coarse = rescale(volume, 32, len(volume) / 32) if len(volume) > 32 else volume
+    offset = np.rint(dense_centre(coarse) * len(volume)).astype(int)
+    volume = np.roll(volume, -offset[::-1], (0, 1, 2))
+    volume -= np.median(volume[::2, ::2, ::2])
+    moving = rescale(volume, size, voxels / size)
+    fixed = atom_density(model.positions - model.centre, model.weights, size, side / size)
+
+    (found, shift), (mirrored, _) = (_on_model(each, fixed) for each in (moving, _mirrored(moving)))
+    hand = judge_hand(found.fsc, mirrored.fsc)
+    if hand.verdict == "mirror":
+        found = replace(found, mirror_correlation=mirrored.correlation)
+    shift = shift * side + found.matrix @ offset * pixel_size
+    return ModelComparison(**vars(found), model=model, hand=hand, shift=shift), side
+
+
+def _on_model(moving: np.ndarray, fixed: np.ndarray) -> tuple[Comparison, np.ndarray]:
+    """The better of the poses that suit the outline and the detail, and its shift."""
+    trials = []
+    for pair in ((moving, fixed), (_whitened(moving), _whitened(fixed))):
+        rotation, shift = _pose(*pair, _MODEL_WAVES, _MODEL_BANDS)
+        trials.append((_scored(moving, fixed, rotation, shift), shift))
+    return max(trials, key=lambda trial: np.sum(trial[0].fsc.clip(0) ** 2))
+
+
+def _whitened(volume: np.ndarray) -> np.ndarray:
+    """With one power in every shell, so that each counts as it does in an FSC."""
+    power = shell_means(abs(to_fourier(volume)) ** 2)
+    weights = (power + 1e-6 * power.max()) ** -0.5
+    return filter_boxes(volume, radial_function(weights, wave_numbers(len(volume))))
 
 
 def _with_mirror(found: Comparison, score_mirror: Callable[[], Comparison]) -> Comparison:
@@ -219,12 +306,19 @@ def _with_mirror(found: Comparison, score_mirror: Callable[[], Comparison]) -> C
     return found
 
 
-def _scored(moving: np.ndarray, fixed: np.ndarray) -> Comparison:
-    """Aligns one `(L, L, L)` map to another of the same hand, and scores it."""
-    size = len(fixed)
-    ball = fourier_ball(min(_ALIGNMENT_WAVES, (size - 1) // 2), _ALIGNMENT_BANDS, 1.0)
+def _pose(
+    moving: np.ndarray, fixed: np.ndarray, waves: int, bands: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rotation, and the shift in box lengths, that align one `(L, L, L)` map to another."""
+    ball = fourier_ball(min(waves, (len(fixed) - 1) // 2), bands, 1.0)
     spectra = (lattice_values(each / each.std(), ball.radius) for each in (moving, fixed))
-    rotation, shift = register(ball, next(spectra), next(spectra))
+    return register(ball, next(spectra), next(spectra))
+
+
+def _scored(
+    moving: np.ndarray, fixed: np.ndarray, rotation: np.ndarray, shift: np.ndarray
+) -> Comparison:
+    size = len(fixed)
     aligned = pose_volume(moving, rotation, shift * size)
     fixed = filter_boxes(fixed, wave_numbers(size) < size / 2)  # No turned map has the corners.
 
@@ -251,7 +345,14 @@ def _correlations(aligned: np.ndarray, fixed: np.ndarray) -> tuple[float, np.nda
 
 def compare_files(path: Path, reference_path: Path) -> tuple[Comparison, float | None]:
     """Also gives the side of the reference in Å. Maps of other fields of view are cut or padded."""
-    (volume, pixel), (reference, reference_pixel) = map(storage.read_map, (path, reference_path))
+    if is_model(path):
+        raise InputError(f"{path} is a model. Give the map first, and the model second.")
+    volume, pixel = storage.read_map(path)
+    if is_model(reference_path):
+        if len(volume) < 8 or not np.ptp(volume):
+            raise InputError(f"{path} must be a cube of side 8 or more, and not flat.")
+        return _compare_with_model(volume, pixel, str(path), reference_path)
+    reference, reference_pixel = storage.read_map(reference_path)
     side = reference_pixel and reference_pixel * len(reference)
     if pixel and side:
         size = round(side / pixel)

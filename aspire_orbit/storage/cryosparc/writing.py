@@ -71,17 +71,22 @@ class DatasetWriter:
         values = self.given.fields[name][rows]
         if values.dtype.kind == "U":
             values = np.char.encode(values, "utf-8", "replace")
-        if not (name.endswith("path") and values.dtype.kind == "S" and values.ndim == 1):
-            return values
-        start = os.path.dirname(self.given.files[slot_of(name)])
-        distinct, indices = np.unique(values, return_inverse=True)
-        moved = [
-            _exported(os.path.join(start, path[1:]), final_folder)
-            if path.startswith(EXPORTED) and path.isprintable()
-            else os.fsencode(path)
-            for path in map(os.fsdecode, distinct.tolist())
-        ]
-        return np.array(moved, "S")[indices]
+        start = os.path.dirname(self.given.files.get(slot_of(name), ""))
+        return moved_paths(name, values, start, final_folder)
+
+
+def moved_paths(name: str, values: np.ndarray, start: str, folder: PathLike) -> np.ndarray:
+    """The field `name` of a dataset in `start`, for one in `folder`. Only exported paths change."""
+    if not (name.endswith("path") and values.dtype.kind == "S" and values.ndim == 1):
+        return values
+    distinct, indices = np.unique(values, return_inverse=True)
+    moved = [
+        _exported(os.path.join(start, path[1:]), folder)
+        if path.startswith(EXPORTED) and path.isprintable()
+        else os.fsencode(path)
+        for path in map(os.fsdecode, distinct.tolist())
+    ]
+    return np.array(moved, "S")[indices]
 
 
 def _exported(path: str, folder: PathLike) -> bytes:

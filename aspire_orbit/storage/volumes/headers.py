@@ -88,13 +88,13 @@ def _states_unsigned_range(head: bytes) -> bool:
 
     IMOD's stamp comes with a flag for the sign, which overrules that.
     """
-    order = _byte_order(head)
+    order = byte_order(head)
     least, greatest = struct.unpack_from(f"{order}2f", head, 76)
     is_imod = struct.unpack_from(f"{order}i", head, 152)[0] == _IMOD_STAMP
     return not is_imod and least >= 0 and 127 < greatest <= 255
 
 
-def _byte_order(head: bytes) -> str:
+def byte_order(head: bytes) -> str:
     """Machine stamps are often wrong. Read in the wrong byte order, a real width is huge."""
     return min("<>", key=lambda order: sum(struct.unpack_from(f"{order}2I", head)))
 
@@ -113,7 +113,7 @@ def _parse_em(fields: bytes) -> Header:
 @lru_cache(maxsize=64)
 def _parse_mrc(fields: bytes) -> Header:
     """The header from its packed fields, in whichever byte order they are."""
-    order = _byte_order(fields)
+    order = byte_order(fields)
     values = struct.unpack(f"{order}7i3f7i", fields)
     columns, rows, sections, mode = values[:4]
     samples, cell, axes = values[4:7], values[7:10], values[10:13]

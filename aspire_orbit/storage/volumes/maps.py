@@ -8,8 +8,13 @@ import numpy as np
 from mrcfile.dtypes import HEADER_DTYPE
 
 from aspire_orbit.storage.files.atomic import atomic_write
-from aspire_orbit.storage.files.streams import FileFault, PathLike, faults_named
-from aspire_orbit.storage.volumes.headers import MRC_HEADER_BYTES, VOLUME_STACK_GROUP
+from aspire_orbit.storage.files.streams import FileFault, PathLike, faults_named, open_decompressed
+from aspire_orbit.storage.volumes.headers import (
+    MRC_HEADER_BYTES,
+    VOLUME_STACK_GROUP,
+    byte_order,
+    is_em,
+)
 from aspire_orbit.storage.volumes.resampling import Grid, axis_matrix, resampled
 from aspire_orbit.storage.volumes.volume_file import VolumeFile
 
@@ -34,6 +39,33 @@ def read_map(path: PathLike) -> tuple[np.ndarray, float | None]:
 def write_map(path: PathLike, array: np.ndarray, pixel_size: float | None) -> None:
     """Write [z, y, x] as a plain map."""
     _write(path, [array[None]], (1, *array.shape), pixel_size, _VOLUME_GROUP)
+
+
+def write_placed_map(
+    path: PathLike,
+    sections: Iterable[np.ndarray],
+    size: int,
+    pixel_size: float | None,
+    origin: np.ndarray,
+) -> None:
+    """Write a cube a section at a time, with its first voxel at `origin`: x, y, z in Å."""
+    header = _header((1, *(size,) * 3), pixel_size or 0.0, _VOLUME_GROUP)
+    header["origin"] = tuple(origin)
+    _write_parts(path, header, sections, size)
+
+
+def read_origin(path: PathLike) -> np.ndarray:
+    """x, y, z in Å of a map's first voxel, as ChimeraX takes it: the origin, or else the starts."""
+    if is_em(os.fspath(path)):
+        return np.zeros(3)
+    with faults_named(path), VolumeFile(os.fspath(path)) as file, open_decompressed(path) as stream:
+        layout = HEADER_DTYPE.newbyteorder(byte_order(head := stream.read(MRC_HEADER_BYTES)))
+    fields = np.frombuffer(head, layout)[0]
+    origin = np.array(fields["origin"].tolist())
+    if origin.any() and np.isfinite(origin).all():
+        return origin
+    starts = np.array([fields[f"n{axis}start"] for axis in "zyx"])
+    return starts[list(file.header.to_zyx)][::-1] * (file.header.pixel_size or 1.0)
 
 
 def write_resampled_map(
