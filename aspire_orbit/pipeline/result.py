@@ -145,7 +145,14 @@ class Reconstruction:
         is_kept[[*self.rejected]] = False
         is_junk[[*self.rejected]] = [why == NOT_A_PARTICLE for why in self.rejected.values()]
         return PosedPicks(
-            source, measurement, found.poses, is_kept, is_junk, found.diameter, found.unit
+            source,
+            None if source.has_tilts else measurement,
+            measurement.intensity.spread < 0,
+            found.poses,
+            is_kept,
+            is_junk,
+            found.diameter,
+            found.unit,
         )
 
     def _volume(self, maps: np.ndarray) -> Volume:

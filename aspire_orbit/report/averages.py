@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aspire_orbit.basis.posing import NufftPlan, nufft_points
-from aspire_orbit.report.fourier_sum import HALF_AMPLITUDE, FourierSum
+from aspire_orbit.report.fourier_sum import FourierSum
 from aspire_orbit.report.pictures import on_one_grey_scale
 from aspire_orbit.report.posed_picks import PosedPicks, spread_over
 from aspire_orbit.report.views import cone_angle, populated_views
@@ -19,6 +19,7 @@ _VIEWS = 12
 _MOST_IN_A_VIEW = 100
 _MOST_VOLUMES, _FEWEST_VOLUMES, _VOXELS = 200, 40, 2**24  # Large boxes take longer to read.
 _WAVES_ACROSS = 20  # The molecule, where the low-pass filter reaches zero.
+_CUTOFF = 0.75  # Of that, where it halves the amplitude.
 _FIELD = 1.35  # Diameters.
 _SIDE = 56
 
@@ -61,7 +62,7 @@ class Averages:
             cone = float(np.degrees(cone_angle(len(members), len(group))))
         else:
             pairs, cone = _slice_pairs(picks, members, volume), None
-        lengths = picks.field(_FIELD), 1 / (HALF_AMPLITUDE * picks.radius(_WAVES_ACROSS))
+        lengths = picks.field(_FIELD), 1 / (_CUTOFF * picks.radius(_WAVES_ACROSS))
         return cls(pairs, cone, *map(picks.length, lengths)) if pairs else None
 
 
@@ -79,7 +80,7 @@ def _view_pairs(
         turns = dict(zip(chosen.tolist(), view.turns(poses.rotations[chosen], group), strict=True))
         for position, samples in picks.samples(chosen, radius):
             total.add(samples, turns[position], poses.shifts[position] / size)
-        pairs += _pairs(total, section, [0], picks.field(_FIELD), len(view.members))
+        pairs += _pairs(picks, total, section, [0], len(view.members))
     return pairs
 
 
@@ -90,7 +91,7 @@ def _slice_pairs(picks: PosedPicks, members: np.ndarray, volume: np.ndarray) -> 
     for position, samples in picks.samples(spread_over(members, count), radius):
         total.add(samples, poses.rotations[position], poses.shifts[position] / size)
     (spectrum,) = _spectra(volume / picks.unit, total, np.eye(3)[None])
-    return _pairs(total, spectrum, [0, 1, 2], picks.field(_FIELD), len(members))
+    return _pairs(picks, total, spectrum, [0, 1, 2], len(members))
 
 
 def _spectra(volume: np.ndarray, total: FourierSum, rotations: np.ndarray) -> np.ndarray:
@@ -102,9 +103,11 @@ def _spectra(volume: np.ndarray, total: FourierSum, rotations: np.ndarray) -> np
 
 
 def _pairs(
-    total: FourierSum, spectrum: np.ndarray, normals: list[int], field: float, count: int
+    picks: PosedPicks, total: FourierSum, spectrum: np.ndarray, normals: list[int], count: int
 ) -> list[Pair]:
-    values, weights = total.filtered()
+    """The sections across these axes of z, y and x. `spectrum` is the map's, at the sum's cells."""
+    values, weights = total.filtered(_CUTOFF * picks.radius(_WAVES_ACROSS))
+    field = picks.field(_FIELD)
     return [
         Pair(
             total.plane(values, normal, field, _SIDE) / total.fading(field, _SIDE),

@@ -5,10 +5,7 @@ import numpy as np
 from aspire_orbit.basis.lattice import Lattice
 from aspire_orbit.report.posed_picks import Samples
 
-_WIENER = 0.05  # Of the mean weight in the passband, added to a shell's before dividing by it.
-_WIENER_OF_CELLS = 0.3  # The same for one cell of one particle, which is far noisier.
-HALF_AMPLITUDE = 0.75
-"""Of the radius: where the low-pass filter, a cosine from half the radius on, has fallen to half."""
+_WIENER = 0.05  # Of the mean weight, added to a weight before dividing by it.
 
 
 class FourierSum:
@@ -31,7 +28,7 @@ class FourierSum:
         self._lattice.insert(self._sums, samples, rotation, shift)
         self.count += 1
 
-    def filtered(self) -> tuple[np.ndarray, np.ndarray]:
+    def filtered(self, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
         """Σ c y and Σ c², both times one radial filter that undoes the mean CTF and low-passes."""
         sums, radius = self._sums[self._planes], self._lattice.radius
         shells = np.rint(self._numbers).astype(np.intp)
@@ -39,14 +36,14 @@ class FourierSum:
         floor = _WIENER * weights[: int(radius)].mean() + 1e-30
         # Zero frequency is not measured, and its shell's small weight would boost its neighbours.
         weights[0] = weights[1]
-        gain = self._low_pass() / (weights + floor).astype(np.float32)[shells]
+        gain = self._low_pass(cutoff) / (weights + floor).astype(np.float32)[shells]
         return (sums[..., 0] + 1j * sums[..., 1]) * gain, sums[..., 2] * gain
 
-    def corrected(self) -> np.ndarray:
+    def corrected(self, cutoff: float) -> np.ndarray:
         """The low-passed Wiener estimate of x. Cell by cell, as tilts crowd along their axis."""
         real, imaginary, weights = np.moveaxis(self._sums[self._planes], -1, 0)
-        floor = _WIENER_OF_CELLS * weights.sum() / max(np.count_nonzero(weights), 1) + 1e-30
-        return (real + 1j * imaginary) * (self._low_pass() / (weights + floor))
+        floor = _WIENER * weights.sum() / max(np.count_nonzero(weights), 1) + 1e-30
+        return (real + 1j * imaginary) * (self._low_pass(cutoff) / (weights + floor))
 
     def plane(self, cells: np.ndarray, normal: int, field: float, side: int) -> np.ndarray:
         """`(side, side)`: the central section of a spectrum across axis `normal` of z, y and x.
@@ -63,8 +60,10 @@ class FourierSum:
         along = np.sinc(_places(field, side) / self._lattice.scale) ** 2
         return np.outer(along, along)
 
-    def _low_pass(self) -> np.ndarray:
-        return np.cos(np.pi * (self._numbers / self._lattice.radius - 0.5).clip(0, 0.5)) ** 2
+    def _low_pass(self, cutoff: float) -> np.ndarray:
+        """A raised cosine, which is a half at `cutoff` cycles a box and zero at the radius."""
+        past = (self._numbers - cutoff) / (self._lattice.radius - cutoff)
+        return (1 - np.sin(np.pi / 2 * past.clip(-1, 1))) / 2
 
 
 def _places(field: float, side: int) -> np.ndarray:

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aspire_orbit.report.fourier_sum import HALF_AMPLITUDE, FourierSum
+from aspire_orbit.report.fourier_sum import FourierSum
 from aspire_orbit.report.pictures import on_one_grey_scale
 from aspire_orbit.report.posed_picks import PosedPicks, spread_over
 
 _ROW = 12
-_WAVES_ACROSS = 8  # The molecule, where the low-pass filter reaches zero.
+# Waves across the molecule, where the low-pass filter reaches zero. Slabs are noisier.
+_IMAGE_WAVES, _SLAB_WAVES = 10, 7
+_CUTOFF = 0.5  # Of that. So gentle a filter favours the low frequencies, where the molecule is.
 _FIELD = 1.6  # Diameters.
 _SLAB = 0.5  # Diameters. A thicker one adds more noise and neighbours than molecule.
 _SIDE = 48
@@ -41,7 +43,8 @@ class Gallery:
     def of(cls, picks: PosedPicks) -> "Gallery | None":
         """None if no pick can be shown."""
         rows, scores = _rows(picks), picks.poses.scores
-        if not (planes := _planes(picks, np.concatenate([*rows.values()]))):
+        radius = picks.radius(_IMAGE_WAVES if picks.source.is_single_images else _SLAB_WAVES)
+        if not (planes := _planes(picks, np.concatenate([*rows.values()]), radius)):
             return None
         pictures = on_one_grey_scale(np.array([*planes.values()]), clipped=0.005)
         tiles = {
@@ -57,7 +60,7 @@ class Gallery:
         return cls(
             {title: row for title, row in shown.items() if row},
             picks.length(picks.field(_FIELD)),
-            picks.length(1 / (HALF_AMPLITUDE * picks.radius(_WAVES_ACROSS))),
+            picks.length(1 / (_CUTOFF * radius)),
             None if picks.source.is_single_images else picks.length(picks.field(_SLAB)),
         )
 
@@ -82,13 +85,13 @@ def _rows(picks: PosedPicks) -> dict[str, np.ndarray]:
     }
 
 
-def _planes(picks: PosedPicks, positions: np.ndarray) -> dict[int, np.ndarray]:
+def _planes(picks: PosedPicks, positions: np.ndarray, radius: float) -> dict[int, np.ndarray]:
     """Each pick along z, centred as the list has it: a fitted shift would centre noise too."""
-    source, radius, field = picks.source, picks.radius(_WAVES_ACROSS), picks.field(_FIELD)
+    source, field = picks.source, picks.field(_FIELD)
     shifts, planes = source.facts.shifts, {}
     for position, samples in picks.samples(positions, radius):
         total = FourierSum(source.L, radius, source.is_single_images)
         total.add(samples, np.eye(3), shifts[position] / (source.L * (source.pixel_size or 1)))
-        slab = total.corrected() * np.sinc(total.waves[2] * picks.field(_SLAB))
+        slab = total.corrected(_CUTOFF * radius) * np.sinc(total.waves[2] * picks.field(_SLAB))
         planes[position] = total.plane(slab, 0, field, _SIDE)
     return planes

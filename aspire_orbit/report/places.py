@@ -10,8 +10,7 @@ from aspire_orbit.report.posed_picks import PosedPicks, spread_over
 from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.storage.backdrops import Backdrop, read_backdrop
 
-WIDTH = 400
-"""Of the longer side, in the units of the drawing."""
+_LONGER_SIDE = 400  # In the units of the drawing.
 _MOST_MARKS = 1500
 _PRIOR_PICKS = 10  # Average picks added to each, so that one with a handful is not an extreme.
 _SLAB, _BLUR = 0.7, 0.08  # Diameters.
@@ -24,7 +23,7 @@ class Mark:
     x: float
     y: float
     fate: str
-    """"kept", "rejected", or "unjudged" if it was left out for another reason than its score."""
+    """One of "kept", "rejected", and "unjudged" for one left out for another reason."""
     is_in_slab: bool
 
 
@@ -81,7 +80,7 @@ def _place(picks: PosedPicks, places: np.ndarray, rank: str | None, number: int)
         # The field is not known, so it is taken to be what the picks of all of them span.
         low, high = places[:, :2].min(0) - diameter, places[:, :2].max(0) + diameter
         points, size = places[shown, :2] - low, high - low
-    scale = float(size.max() / WIDTH)
+    scale = float(size.max() / _LONGER_SIDE)
     fates = np.select(
         [picks.is_kept[shown], picks.is_junk[shown]], ["kept", "rejected"], "unjudged"
     )

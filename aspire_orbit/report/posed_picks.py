@@ -19,7 +19,9 @@ class PosedPicks:
     """A source with what the run found for each of its picks."""
 
     source: VolumeSource
-    measurement: Measurement
+    measurement: Measurement | None
+    """Of boxes. Tilts carry their own CTFs."""
+    is_inverted: bool
     poses: Poses
     is_kept: np.ndarray
     """`(n,)`."""
@@ -36,11 +38,7 @@ class PosedPicks:
         The noise is not whitened, so that the pictures look as the particles do.
         """
         source, ordered = self.source, self.source.by_tomogram(positions)
-        observer = Observer(
-            None if source.has_tilts else self.measurement,
-            self.measurement.intensity.spread < 0,
-            np.ones(source.L // 2 + 1),
-        )
+        observer = Observer(self.measurement, self.is_inverted, np.ones(source.L // 2 + 1))
         for batch in observer.observe(source[ordered], radius) if len(ordered) else ():
             rows = zip(ordered[batch.positions].tolist(), batch.values, batch.weights, strict=True)
             for position, values, weights in rows:
