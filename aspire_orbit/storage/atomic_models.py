@@ -18,6 +18,7 @@ from aspire_orbit.storage.files.streams import (
 _SUFFIX = re.compile(r"\.(pdb\d*|ent|cif|mmcif|pdbx)$")
 _ASSEMBLY_SUFFIX = re.compile(r"\.pdb\d+$")  # The archive's files with one MODEL for each copy.
 _MMCIF = re.compile(rb"^[ \t]*data_", re.MULTILINE | re.IGNORECASE)
+_NUMBER = re.compile(rb" *[-+]?\d*\.\d+ *")
 _CARBON = 6  # For an atom whose element is not stated.
 _MOST_BYTES, _MOST_ATOMS = 1 << 30, 50_000_000
 
@@ -28,7 +29,7 @@ class AtomicModel:
 
     positions: np.ndarray  # (n, 3) x, y, z in Å
     weights: np.ndarray  # (n,) atomic numbers
-    assembly: str | None  # the file's name for the biological assembly, if that changed the atoms
+    assembly: str | None  # the file's name for the biological assembly, if one was built
 
     @cached_property
     def centre(self) -> np.ndarray:
@@ -75,8 +76,7 @@ def read_model(path: PathLike) -> AtomicModel:
             weights = np.concatenate([weights[chosen] for chosen, _ in copies])
         if not np.isfinite(positions).all() or not np.ptp(positions, axis=0).any():
             raise FileFault("has coordinates that are not numbers, or are all the same")
-    is_changed = count not in (0, len(atoms)) and len(structure.assemblies) > 0
-    name = structure.assemblies[0].name if is_changed else None
+    name = structure.assemblies[0].name if count and structure.assemblies else None
     return AtomicModel(positions, np.where(weights > 0, weights, _CARBON).astype(float), name)
 
 
@@ -92,6 +92,8 @@ def _parse(path: PathLike) -> Any:
         raise FileFault("is not plain text. Give a PDB or mmCIF file in ASCII or UTF-8")
     text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     kind = gemmi.CoorFormat.Mmcif if _MMCIF.search(text) else gemmi.CoorFormat.Pdb
+    if kind == gemmi.CoorFormat.Pdb:
+        _check_columns(text)
     try:
         return gemmi.read_structure_string(
             text.decode("ascii", "replace").replace("\ufffd", "?"), format=kind
@@ -99,6 +101,16 @@ def _parse(path: PathLike) -> Any:
     except (RuntimeError, ValueError, IndexError) as error:
         cause = " ".join(str(error).split())[:200]
         raise FileFault(f"cannot be read as a PDB or mmCIF model ({cause})") from error
+
+
+def _check_columns(text: bytes) -> None:
+    """gemmi takes whatever number a PDB column starts with, so a shifted line would be misread."""
+    for number, line in enumerate(text.split(b"\n"), 1):
+        fields = (line[start : start + 8] for start in (30, 38, 46))
+        if line.startswith((b"ATOM ", b"HETATM")) and not all(map(_NUMBER.fullmatch, fields)):
+            raise FileFault(
+                f"has no x, y and z in columns 31 to 54 of line {number}. Save the model again"
+            )
 
 
 def _first_altloc(residue: Any) -> str:
