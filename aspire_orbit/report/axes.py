@@ -35,18 +35,18 @@ class Axis:
         return cls(title, first - 0.6, last + 0.6, {tick: str(tick) for tick in ticks})
 
     @classmethod
-    def logarithmic(cls, title: str, largest: float) -> "Axis":
-        """From one upwards."""
+    def logarithmic(cls, title: str, largest: float, first_power: int = 0) -> "Axis":
+        """From ten to the `first_power` upwards."""
         decades = int(np.ceil(np.log10(np.clip(largest, 10, 1e16))))
-        powers = range(0, decades + 1, -(-decades // _MOST_STEPS))
+        powers = range(first_power, decades + 1, -(-decades // _MOST_STEPS))
         ticks = {10.0**power: str(10**power) if power < 4 else f"1e{power}" for power in powers}
-        if decades <= 2:
+        if decades - first_power <= 2:
             ticks |= {
                 factor * 10**power: str(factor * 10**power)
                 for power in range(decades)
                 for factor in (2, 5)
             }
-        return cls(title, 1, 10.0**decades, ticks, is_logarithmic=True)
+        return cls(title, 10.0**first_power, 10.0**decades, ticks, is_logarithmic=True)
 
     @classmethod
     def frequency(cls, highest: float, pixel_size: float | None) -> "Axis":

@@ -11,10 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aspire_orbit.report.axes import Axis
+from aspire_orbit.validation.band_figures import allowed_bands
 from aspire_orbit.validation.comparison import FSC_THRESHOLD
 
 _MOST_DOTS = 25  # A longer curve is drawn as a line alone.
 _MOST_BARS = 320  # One a pixel.
+_LOWEST_FSC = -0.2  # Lower values are noise, and would squeeze the rest.
 
 
 @dataclass(frozen=True)
@@ -52,17 +54,41 @@ class Chart:
 
 
 def fsc_chart(summary: dict[str, Any], judged: dict[str, Any]) -> Chart:
-    """For the class `judged`, with a mark where the half sets stop sharing a map."""
-    fsc, pixel = judged["fsc"], summary["pixel_size"]
+    """For the class `judged`: masked and, after a refinement, corrected and unmasked."""
+    others = {"corrected": ("Corrected", "black dotted"), "unmasked": ("Unmasked", "orange")}
+    return _fsc_chart(summary, judged, "Masked", others)
+
+
+def directions_chart(summary: dict[str, Any], judged: dict[str, Any]) -> Chart:
+    """The masked FSC of a refined class, in cones about the axes and the worst direction."""
+    others = {"worst": ("Worst", "black")}
+    others |= {"x": ("x", "orange"), "y": ("y", "green"), "z": ("z", "purple")}
+    return _fsc_chart(summary, judged, "All directions", others)
+
+
+def _fsc_chart(
+    summary: dict[str, Any], judged: dict[str, Any], name: str, others: dict[str, tuple[str, str]]
+) -> Chart:
+    """The class's `fsc`, and those of the `others` that it has, each with a name and a colour.
+
+    A mark shows where the half sets stop sharing a map.
+    """
+    count, pixel, curves = len(judged["fsc"]), summary["pixel_size"], judged.get("fsc_curves", {})
     if pixel:  # Large boxes were cropped, and have nothing past that.
-        fsc = fsc[: 1 + round((len(fsc) - 1) * pixel / summary["working_pixel_size"])]
-    frequencies = np.arange(len(fsc)) / summary["box_size"]
+        count = 1 + round((count - 1) * pixel / summary["working_pixel_size"])
+    frequencies = np.arange(count) / summary["box_size"]
+    series = [
+        Series(label, frequencies, curves[key][:count], colour)
+        for key, (label, colour) in others.items()
+        if key in curves
+    ] + [Series(name, frequencies, judged["fsc"][:count])]
     shared = (summary["refinement"] or {}).get("search_resolution_angstrom")
     is_marked = shared and summary["poses"] != "keep"
+    lowest = min(np.min(each.y) for each in series)
     return Chart(
         Axis.frequency(frequencies[-1], pixel),
-        _correlations("FSC", fsc),
-        [Series("", frequencies, fsc)],
+        _correlations("FSC", [max(lowest, _LOWEST_FSC)]),
+        series,
         {f"{FSC_THRESHOLD:g}": FSC_THRESHOLD},
         {"search": pixel / shared} if is_marked else {},
     )
@@ -80,10 +106,25 @@ def noise_chart(summary: dict[str, Any]) -> Chart:
     )
 
 
-def agreement_chart(agreement: list[float]) -> Chart:
-    bands = np.arange(len(agreement))
-    y = _correlations("Correlation", agreement)
-    return Chart(Axis.counting("Band", 0, bands[-1]), y, [Series("", bands, agreement)])
+def agreement_chart(agreement: list[float], symmetry: str) -> Chart:
+    """Without the bands that the symmetry leaves empty, whose correlation is that of round-off."""
+    bands = allowed_bands(symmetry, len(agreement) - 1)
+    values = [agreement[band] for band in bands]
+    y = _correlations("Correlation", values)
+    return Chart(Axis.counting("Band", 0, len(agreement) - 1), y, [Series("", bands, values)])
+
+
+def non_uniformity_chart(ratios: list[float | None]) -> Chart | None:
+    """Each band's power over that of chance. None if no band has a figure."""
+    drawn = {band: ratio for band, ratio in enumerate(ratios) if ratio is not None}
+    if not drawn:
+        return None
+    return Chart(
+        Axis.counting("Band", 1, len(ratios) - 1),
+        Axis.logarithmic("Non-uniformity", max(drawn.values()), first_power=-1),
+        [Series("", [*drawn], [*drawn.values()])],
+        {"chance": 1},
+    )
 
 
 def condition_chart(numbers: dict[str, list[float]]) -> Chart:
@@ -112,7 +153,7 @@ def starts_chart(starts: list[dict[str, Any]], winner: str) -> Chart:
     visits, fits = np.hstack([np.array([each.x, each.y]) for each in series])
     return Chart(
         Axis.linear("Particles seen", 0, visits.max()),
-        Axis.linear("Log-likelihood a particle", fits.min(), fits.max()),
+        Axis.linear("Log-likelihood per particle", fits.min(), fits.max()),
         series,
     )
 
@@ -122,14 +163,14 @@ def rounds_chart(rounds: list[dict[str, float | None]]) -> Chart:
     series = []
     for name, key, colour in (
         ("Pose confidence", "confidence", "blue"),
-        ("Halves agree", "half_agreement", "orange"),
-        ("Change of the map", "change", "grey"),
+        ("Half-map correlation", "half_agreement", "orange"),
+        ("Map change", "change", "grey"),
     ):
         values = np.array([each[key] for each in rounds], float)
         measured = np.flatnonzero(~np.isnan(values))
         series.append(Series(name, 1 + measured, values[measured], colour))
     y = _correlations("", [each["half_agreement"] or 0 for each in rounds])
-    return Chart(Axis.counting("Round", 1, len(rounds)), y, series)
+    return Chart(Axis.counting("Iteration", 1, len(rounds)), y, series)
 
 
 def scores_chart(scores: dict[str, Any]) -> Chart:

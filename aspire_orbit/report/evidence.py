@@ -8,26 +8,36 @@ from aspire_orbit.initial_model.tuning import SAME_START, SIGNIFICANT_SCORE
 from aspire_orbit.refinement.tuning import MIN_SCATTER, SIGNIFICANT_FSC
 from aspire_orbit.validation.advice import RELIABLE_CORRELATION
 
+# Each test's name, what it measures, what it rules out, and the least value that passes.
 _TESTS = {
-    "starts_agree": ("Separate starts agree", "The correlation of their maps", SAME_START),
-    "held_back_score": (
-        "Particles held back prefer the map",
-        "To a decoy, in standard errors",
-        SIGNIFICANT_SCORE,
+    "starts_agree": (
+        "Independent starts reach the same map",
+        "As a correlation",
+        "a local optimum that one start fell into by chance",
+        SAME_START,
     ),
     "beyond_search_score": (
-        "The halves agree beyond the search",
+        "The half maps agree beyond the search's resolution",
         "In standard errors",
+        "overfitting, as aligned noise agrees only in the shells that were used to align it",
         SIGNIFICANT_FSC,
     ),
+    "held_back_score": (
+        "The map predicts particles that the search did not use",
+        "In standard errors",
+        "a map that is only an average of noise or of unrelated junk",
+        SIGNIFICANT_SCORE,
+    ),
     "score_scatter": (
-        "The picks are not peaks of noise",
-        "The scatter of their match with the map, over that of the noise",
+        "The picks' scores vary as those of real particles do",
+        "As their spread over that of noise",
+        "template bias (Einstein from noise), where all picks match about equally well",
         MIN_SCATTER,
     ),
     "expected_correlation": (
-        "The map is clear of the noise",
-        "Its expected correlation with the truth",
+        "The map stands clear of the noise",
+        "As its expected correlation with the true map",
+        "a real map that is too noisy, or lacks too many views, to be used",
         RELIABLE_CORRELATION,
     ),
 }
@@ -38,7 +48,8 @@ class Finding:
     """One test: its `value`, and the `least` that passes."""
 
     name: str
-    meaning: str
+    measure: str
+    rules_out: str
     least: float
     value: float | None
     """None where the test was not made."""

@@ -13,13 +13,20 @@ import numpy as np
 
 from aspire_orbit import storage
 from aspire_orbit.abinitio.distribution import OrientationDistribution
+from aspire_orbit.initial_model.tuning import MOMENT_BANDS, SAME_START
 from aspire_orbit.report import charts, pictures
+from aspire_orbit.report.averages import Averages
 from aspire_orbit.report.evidence import Finding, findings
+from aspire_orbit.report.gallery import Gallery
 from aspire_orbit.report.handover import Handover
+from aspire_orbit.report.opening import Opening
 from aspire_orbit.report.pictures import central_slices, transfer_slices, view_globe
+from aspire_orbit.report.places import best_and_worst
+from aspire_orbit.report.posed_picks import PosedPicks
 from aspire_orbit.report.surface import Surface
 from aspire_orbit.report.written_list import WrittenList
 from aspire_orbit.validation.comparison import FSC_THRESHOLD, last_shell
+from aspire_orbit.validation.cones import HALF_ANGLE_DEGREES
 from aspire_orbit.workers import single_threaded_blas
 
 
@@ -34,7 +41,9 @@ _TEMPLATES = jinja2.Environment(
     undefined=jinja2.StrictUndefined,
     trim_blocks=True,
 )
-_TEMPLATES.globals |= {"zip": zip, "split_at_options": re.compile(r"(?<= )(--[a-z-]+)").split}
+# An option, or a command in backticks.
+_CODE = re.compile(r"`?((?<= )--[a-z-]+|(?<=`)aspire-orbit [a-z]+(?=`))`?")
+_TEMPLATES.globals |= {"zip": zip, "split_at_options": _CODE.split}
 _TEMPLATES.filters |= {
     "csp_hash": _csp_hash,
     "data_uri": pictures.data_uri,
@@ -57,6 +66,8 @@ class ReportData:
     """Where the results will lie, for the commands that name them."""
     written: WrittenList | None
     """None if there is no `particles.star`."""
+    picks: PosedPicks | None = None
+    """None without refinement."""
 
 
 @dataclass(frozen=True)
@@ -82,10 +93,19 @@ def write_report(path: Path, data: ReportData) -> None:
             summary,
             summary=summary,
             panels=[_panel(data, k, is_dark) for k in range(len(data.maps))],
+            averages=[
+                data.picks and Averages.of(data.picks, k, volume, summary["classes"][k]["symmetry"])
+                for k, volume in enumerate(data.maps)
+            ],
+            gallery=data.picks and Gallery.of(data.picks),
+            places=best_and_worst(data.picks) if data.picks else [],
             is_dark=is_dark,
             charts=charts,
             unit="Å" if summary["pixel_size"] else "voxels",
+            opening=Opening.of(summary),
             fsc_threshold=FSC_THRESHOLD,
+            cone_degrees=HALF_ANGLE_DEGREES,
+            moment_limits={"same": SAME_START, "bands": MOMENT_BANDS},
             views=views,
             densest_view=densest_view,
             density_colours=pictures.DENSITY_COLOURS,

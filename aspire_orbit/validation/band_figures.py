@@ -64,3 +64,9 @@ def band_non_uniformity(distribution: OrientationDistribution, symmetry: str) ->
         chance = round(np.trace(projector)) / distribution.n
         ratios.append(float(np.sum((band @ projector) ** 2) / chance) if chance else None)
     return ratios
+
+
+def allowed_bands(symmetry: str, ell_max: int) -> np.ndarray:
+    """Those in which a map with this symmetry can have anything."""
+    projectors = mean_wigner_matrices(ell_max, point_group(symmetry))
+    return np.flatnonzero([round(np.trace(each)) for each in projectors])

@@ -83,7 +83,7 @@ class ConeFscs:
     ) -> "ConeFscs":
         """From the spectra of two half maps that have this `mask` and this point `group`."""
         axes, half_angle = cells.directions, np.radians(HALF_ANGLE_DEGREES)
-        members = (abs(axes @ axes.T) >= np.cos(half_angle)).astype(float)
+        members = _within_cones(axes)
         products, counts = cells.products(spectra), members @ cells.counts()
         whole = _correlation(products.sum(1))
         fscs = np.where(counts < _FEWEST_VOXELS, whole, _correlation(members @ products))
@@ -107,12 +107,20 @@ class ConeFscs:
         tested = samples * (np.arange(end) > last_good[:, None])
         # A correlation of n values has a standard error of at most 1 / √n.
         scores = np.sum(tested * (self.whole[:end] - fscs), axis=1) / np.sqrt(tested.sum(1) + 1e-30)
-        cone = scores.argmax()
-        if scores[cone] < _SIGNIFICANT:
+        if scores.max() < _SIGNIFICANT:
             return None
+        # The middle of a poor region is better defined than the cone in it that scores highest.
+        neighbours = _within_cones(self.axes)
+        smoothed = neighbours @ scores / neighbours.sum(1)
+        cone = np.where(scores >= _SIGNIFICANT, smoothed, -np.inf).argmax()
         fsc, first = self.fscs[cone], last_good[cone]
         shell = last_shell(np.r_[np.ones(first), fsc[first:]], FSC_THRESHOLD)
         return WorstDirection(self.axes[cone], fsc, shell)
+
+
+def _within_cones(axes: np.ndarray) -> np.ndarray:
+    """`(n, n)`: one where a unit vector lies in the double cone about another, and else zero."""
+    return (abs(axes @ axes.T) >= np.cos(np.radians(HALF_ANGLE_DEGREES))).astype(float)
 
 
 def _correlation(products: np.ndarray) -> np.ndarray:

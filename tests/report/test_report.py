@@ -15,9 +15,11 @@ from scipy.spatial.transform import Rotation
 from aspire_orbit.initial_model.tuning import SAME_START, SIGNIFICANT_SCORE
 from aspire_orbit.refinement.tuning import SIGNIFICANT_FSC
 from aspire_orbit.report import charts
+from aspire_orbit.report.opening import HEADLINES
 from aspire_orbit.report.page import ReportData, write_report
 from aspire_orbit.report.written_list import WrittenList
 from aspire_orbit.source.wedge import Wedge
+from aspire_orbit.validation.causes import Cause
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
 SECTIONS = ["verdict", "class-1", "next", "search", "picks", "data", "bands", "run"]
@@ -39,9 +41,15 @@ CLASS = OF_MOMENTS | {
     "held_back_score": 10.27,
     "beyond_search_score": SIGNIFICANT_FSC - 0.01,
     "reference": None,
+    "fsc_curves": dict.fromkeys(["unmasked", "corrected", "x", "y", "z", "worst"], FSC),
+    "unmasked_resolution_angstrom": 33.3,
+    "corrected_resolution_angstrom": 29.5,
+    "worst_resolution_angstrom": 51.2,
+    "worst_direction": [0.0, 0.6, 0.8],
 }
 REFINEMENT = {
     "winning_starts": ["random 1"] * 2,
+    "moments_correlation": 0.4,
     "starts": [
         {"start": name, "settled": True, "trace": TRACE} for name in ("moments", "random 1")
     ],
@@ -79,6 +87,7 @@ SUMMARY = {
     "band_agreement": [1, 0.9, 0.8, -0.1],
     "condition_numbers": {"signal": [1, 4, 3, 1e30], "distribution": [1, 2, 8, 4]},
     "non_uniformity": 12.7,
+    "band_non_uniformity": [None, 0.0, None, 40.0],
     "measurement": {
         "transfer_from": "ctf volumes",
         "missing_share": 0.33,
@@ -97,7 +106,20 @@ SUMMARY = {
     "seconds": {"moments": 1.3, "solve": 2.0},
 }
 UNREFINED = {"refined": False, "refinement": None, "classes": [OF_MOMENTS]}
-DOUBTS = {"reliable": False, "warnings": ["Too uniform. Use --method bispectrum."]}
+DOUBTS = {
+    "reliable": False,
+    "causes": ["wrong_method"],
+    "warnings": ["Too uniform. Use --method bispectrum."],
+} | {key: None for key in CLASS if key.endswith("resolution_angstrom")}
+REPAIRED = {
+    "warnings": ["Some are padded.", "The defocus was fitted again."],
+    "repair_warnings": ["The defocus was fitted again."],
+    "repairs": [
+        {"code": "ctf", "where": f"mic_{i}", "column": "rlnDefocusU", "old": 9000, "new": 21000}
+        for i in range(300)
+    ],
+    "notes": ["It has D2 symmetry."],
+}
 UNRELIABLE = DOUBTS | {"classes": [CLASS | DOUBTS]}
 
 
@@ -135,7 +157,7 @@ def test_a_reliable_run_opens_with_the_verdict_and_the_way_to_relion(render):
     page = render()
     assert words(page).startswith("This map is reliable Resolution: 28.4 Å")
     assert all(word in section(page, "verdict") for word in ("RELION", "map.mrc", "particles.star"))
-    assert "no reference. Both halves were posed against one map up to 40.0 Å" in words(page)
+    assert "no reference. Both half sets were aligned to one map up to 40.0 Å" in words(page)
     assert "relion_refine_mpi --i /data/out/particles.star" in section(page, "next")
     assert "M cannot take this list: it has no coordinates." in section(page, "next")
     assert re.findall(r'<(?:header|section) id="([\w-]+)"', page) == SECTIONS
@@ -143,10 +165,50 @@ def test_a_reliable_run_opens_with_the_verdict_and_the_way_to_relion(render):
 
 def test_an_unreliable_run_gives_remedies_and_no_resolution(render):
     page = render(UNRELIABLE)
-    assert words(page).startswith("This map is not reliable")
-    assert UNRELIABLE["warnings"][0] in section(page, "verdict")
+    assert words(page).startswith(f"This map is not reliable: {HEADLINES['wrong_method']}")
+    assert section(page, "verdict").count(UNRELIABLE["warnings"][0]) == 1
     assert "28.4" not in words(page) and "Å" not in section(page, "verdict")
-    assert "RELION" not in words(page)
+    assert 'id="next"' not in page and "RELION" not in section(page, "verdict")
+
+
+def test_every_documented_cause_has_a_headline():
+    manual = (Path(__file__).parents[2] / "docs/causes.md").read_text(encoding="utf-8")
+    cells = " ".join(re.findall(r"^\| (`[^|]*)\|", manual, re.MULTILINE))
+    assert {*HEADLINES} == {*Cause, *re.findall(r"`(\w+)`", cells)}
+
+
+def test_causes_and_repairs_come_before_warnings_and_notes(render):
+    warnings = REPAIRED["warnings"] + DOUBTS["warnings"]
+    text = section(render(UNRELIABLE | REPAIRED | {"warnings": warnings}), "verdict")
+    parts = ["Too uniform", "fitted again", "mic_0rlnDefocusU900021000", "padded", "D2 symmetry"]
+    assert re.findall("|".join(parts), text) == parts
+    assert "300 values were replaced" in text and "The other 100" in text
+
+
+def test_the_fscs_give_their_resolutions_and_the_worst_direction(render):
+    text = section(render(), "class-1")
+    assert "28.4 Å masked, 29.5 Å corrected, 33.3 Å unmasked" in text
+    assert "(0.0, 0.6, 0.8), at 51.2 Å" in text
+    isotropic = CLASS | {"worst_direction": None, "worst_resolution_angstrom": None}
+    assert "No direction has a measurably worse" in words(render({"classes": [isotropic]}))
+
+
+@pytest.mark.parametrize(
+    ("winner", "correlation", "summary", "expected"),
+    [
+        ("moments", 0.95, {}, "The moments decided"),
+        ("moments", 0.6, {}, "The likelihood decided"),
+        ("random 1", 0.95, {}, "The moments already held"),
+        ("moments", 0.95, UNRELIABLE, "Neither"),
+        ("reference", None, {}, "from the reference: the moments took no part"),
+        ("listed poses", None, {"poses": "keep"}, "The listed poses decided"),
+    ],
+)
+def test_the_moments_get_credit_only_for_a_map_that_they_held(
+    render, winner, correlation, summary, expected
+):
+    search = {"winning_starts": [winner] * 2, "moments_correlation": correlation}
+    assert expected in section(render(summary | {"refinement": REFINEMENT | search}), "bands")
 
 
 @pytest.mark.parametrize(
@@ -184,7 +246,11 @@ def test_each_class_has_its_own_map_and_verdict(render):
 
 def test_a_round_shows_only_what_it_measured():
     drawn = {each.name: list(each.x) for each in charts.rounds_chart(ROUNDS).series}
-    assert drawn == {"Pose confidence": [1, 2, 3], "Halves agree": [3], "Change of the map": [1, 2]}
+    assert drawn == {
+        "Pose confidence": [1, 2, 3],
+        "Half-map correlation": [3],
+        "Map change": [1, 2],
+    }
 
 
 def test_thousands_of_tomograms_give_a_small_page_with_the_mirrored_first(render):
@@ -215,9 +281,10 @@ def test_users_text_is_escaped(render):
     tomograms = [{"name": name, "picks": 2, "kept": 1, "mirrored": False}] * 2
     summary = {"input": name, "command": name, "warnings": [name], "skipped": [name]}
     summary["refinement"] = REFINEMENT | {"tomograms": tomograms}
+    summary["repairs"] = [REPAIRED["repairs"][0] | {"where": name}]
     page = render(summary, folder=Path("<script>"))
     assert page.count("<script") == 1
-    assert words(page).count(name.replace("\udcff", r"\udcff")) == 6
+    assert words(page).count(name.replace("\udcff", r"\udcff")) == 7
     assert "--i '<script>/particles.star'" in words(page)
 
 
@@ -287,9 +354,9 @@ def test_any_map_gives_a_small_page(render, volume):
     assert len(render(maps=volume[None], raw_box=volume, transfer=transfer)) < 600_000
 
 
-# Uses the page in two frames, the second with scripts off, and writes what it saw.
+# Uses the page in two frames, the second narrow and with scripts off, and writes what it saw.
 READER = """<body><iframe width=1000 srcdoc="PAGE"></iframe>
-<iframe width=1000 sandbox="allow-same-origin" srcdoc="PAGE"></iframe>
+<iframe width=390 sandbox="allow-same-origin" srcdoc="PAGE"></iframe>
 <script>
 onload = async () => {
   const [page, still] = [...document.querySelectorAll("iframe")].map((f) => f.contentDocument);
@@ -318,6 +385,15 @@ onload = async () => {
   seen.heights = [page, still].map((each) => each.querySelector("canvas").clientHeight);
   seen.pictures = [...still.images].map((image) => image.naturalWidth);
   seen.colour = getComputedStyle(still.querySelector("h1")).color;
+  const folded = still.querySelector("#verdict details"), repairs = folded.querySelector("table");
+  seen.repairs = [repairs.checkVisibility()];
+  folded.querySelector("summary").click();
+  seen.repairs.push(repairs.checkVisibility());
+  seen.overflow = still.documentElement.scrollWidth - still.documentElement.clientWidth;
+  seen.curves = Object.fromEntries([...still.querySelectorAll("svg.chart")].map((chart) => {
+    const lines = [...chart.querySelectorAll("polyline")].filter((line) => line.getBBox().width);
+    return [chart.ariaLabel, new Set(lines.map((line) => getComputedStyle(line).stroke)).size];
+  }));
   document.body.textContent = JSON.stringify(seen);
 };
 </script>"""
@@ -325,7 +401,8 @@ onload = async () => {
 
 @pytest.mark.skipif(CHROMIUM is None, reason="needs Chromium")
 def test_a_reader_turns_the_map_and_moves_its_threshold(render, tmp_path):
-    page = render(UNRELIABLE | {"input": "<img src=x>"}, maps=5 * blob(32, (0.1, 0.2, -0.15))[None])
+    summary = UNRELIABLE | REPAIRED | {"input": "<img src=x>"}
+    page = render(summary, maps=5 * blob(32, (0.1, 0.2, -0.15))[None])
     (tmp_path / "reader.html").write_text(READER.replace("PAGE", html.escape(page)), "utf-8-sig")
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
     flags += ["--disable-background-networking", "--disable-component-update"]
@@ -343,4 +420,8 @@ def test_a_reader_turns_the_map_and_moves_its_threshold(render, tmp_path):
     assert float(seen["threshold"]) == pytest.approx(4, rel=0.03)
     assert seen["heights"][0] > 300 and seen["heights"][1] == 0
     assert len(seen["pictures"]) == 12 and all(seen["pictures"])
+    assert seen["repairs"] == [False, True] and seen["overflow"] == 0
+    colours = {"Fourier shell correlation": 3, "FSC by direction": 5}
+    colours |= {"Preferred orientation, by band": 1, "Half-map correlation, by band": 1}
+    assert colours.items() <= seen["curves"].items()
     assert seen["colour"] == "rgb(179, 38, 30)", "the policy has blocked the style"
