@@ -16,6 +16,7 @@ from aspire_orbit.report.views import cone_angle, populated_views
 from aspire_orbit.so3.symmetry import point_group
 
 _VIEWS = 12
+_VIEWS_OF_ALL_CLASSES = 64  # Keeps the page small.
 _MOST_IN_A_VIEW = 100
 _MOST_VOLUMES, _FEWEST_VOLUMES, _VOXELS = 200, 40, 2**24  # Large boxes take longer to read.
 _WAVES_ACROSS = 20  # The molecule, where the low-pass filter reaches zero.
@@ -70,7 +71,8 @@ def _view_pairs(
     picks: PosedPicks, members: np.ndarray, volume: np.ndarray, group: np.ndarray
 ) -> list[Pair]:
     size, radius, poses = picks.source.L, picks.radius(_WAVES_ACROSS), picks.poses
-    if not (views := populated_views(poses.rotations[members], group, _VIEWS)):
+    count = min(_VIEWS, _VIEWS_OF_ALL_CLASSES // (poses.classes.max() + 1))
+    if not (views := populated_views(poses.rotations[members], group, count)):
         return []
     frames = np.array([view.rotation for view in views])
     sections = _spectra(volume / picks.unit, FourierSum(size, radius, is_flat=True), frames)

@@ -5,7 +5,7 @@ import numpy as np
 from aspire_orbit.basis.lattice import Lattice
 from aspire_orbit.report.posed_picks import Samples
 
-_WIENER = 0.05  # Of the mean weight, added to a weight before dividing by it.
+_WIENER = 0.03  # Of the mean weight, added to a weight before dividing by it.
 
 
 class FourierSum:

@@ -10,7 +10,7 @@ from aspire_orbit.abinitio.distribution import OrientationDistribution
 from aspire_orbit.so3.distributions import view_density
 
 DENSITY_COLOURS = ((247, 251, 255), (158, 202, 225), (49, 130, 189), (8, 48, 107))
-_SLICE_SIDE = 160
+_SLICE_SIDE = 112
 _GLOBE_HEIGHT = 48
 _GREY_STEPS = 51  # The eye sees no more in a noisy picture, and fewer make a smaller file.
 

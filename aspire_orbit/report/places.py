@@ -94,8 +94,8 @@ def _place(picks: PosedPicks, places: np.ndarray, rank: str | None, number: int)
         (round(size[0] / scale, 1), round(size[1] / scale, 1)),
         scale,
         round(max(diameter / 2 / scale, 2), 1),
-        backdrop and _picture(backdrop, diameter),
-        backdrop and backdrop.thickness,
+        _picture(backdrop, diameter) if backdrop else None,
+        backdrop.thickness if backdrop else None,
     )
 
 

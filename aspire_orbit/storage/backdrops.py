@@ -20,7 +20,7 @@ from aspire_orbit.storage.tomograms.opening import open_tomogram
 from aspire_orbit.storage.tomograms.table import TomogramTable
 from aspire_orbit.storage.volumes.volume_file import VolumeFile
 
-_SIDE = 512  # Pixels, at most, after binning.
+_SIDE = 448  # Pixels, at most, after binning.
 _MOST_READ = 2**24  # Voxels of a slab, or pixels of a micrograph.
 _MOST_UNPACKED = 2**27  # Voxels in the chunks of OME-Zarr that a slab touches.
 _LEAST_INSIDE = 0.9  # Of the picks. With fewer, the file is not the one that they were picked in.
@@ -62,7 +62,7 @@ def read_backdrop(particles: ParticleList, indices: np.ndarray, slab: float) -> 
 
 
 def _micrograph(particles: ParticleList, indices: np.ndarray) -> Backdrop | None:
-    star, facts = particles.source and particles.source.star, particles.facts
+    star, facts = particles.source.star if particles.source else None, particles.facts
     if star is None or facts.micrograph_positions is None:
         return None
     pixel = micrograph_pixels(star.rows(), particles.input_grid().pixel_size)
@@ -93,7 +93,7 @@ def _tomogram(
     if isinstance(particles, PickList):
         voxels = particles.centres[indices] - facts.shifts[indices] / particles.pixel_size
         return particles.tomograms[indices[0]], particles.pixel_size, voxels
-    table = particles.source and particles.source.tomograms
+    table = particles.source.tomograms if particles.source else None
     if table is None or facts.positions is None:
         return None
     place = table.index.find(facts.tomogram_names[facts.tomograms[indices[0]]])
