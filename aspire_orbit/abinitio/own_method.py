@@ -9,9 +9,8 @@ import numpy as np
 from aspire_orbit.abinitio.image_method import Alternating, method_for
 from aspire_orbit.abinitio.methods import Method, Solution
 from aspire_orbit.abinitio.objective import MomentMisfit
-from aspire_orbit.abinitio.reconstructor import Reconstructor
+from aspire_orbit.abinitio.reconstructor import Reconstructor, coefficients_in
 from aspire_orbit.abinitio.whitening import WhitenedMoments
-from aspire_orbit.basis.aspire_types import is_coef
 from aspire_orbit.errors import InputError
 from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.moments.record import Record
@@ -24,11 +23,8 @@ class OwnMethod:
     """Calls the `estimate_coef` of a class, once for all particles and once for each half set."""
 
     def __init__(self, reconstructor: ReconstructorClass, moments: SecondMomentSource) -> None:
-        self.name, self._reconstructor, self._source = (
-            reconstructor.__name__,
-            reconstructor,
-            moments,
-        )
+        self.name = reconstructor.__name__
+        self._reconstructor, self._source = reconstructor, moments
         self._solutions: dict[tuple[int, ...], Solution] = {}
 
     def check(self, record: Record) -> None:
@@ -45,17 +41,14 @@ class OwnMethod:
         source.core = moments
         takes_seed = "seed" in inspect.signature(self._reconstructor).parameters
         options: dict[str, Any] = {"seed": seed} if takes_seed else {}
-        coef, basis = self._reconstructor(source, **options).estimate_coef(), source.basis
-        call = f"{self.name}.estimate_coef"
-        if not is_coef(coef):
-            raise InputError(f"{call} must return a Coef, not {type(coef).__name__}")
-        if coef.asnumpy().size != coef.basis.count or coef.basis.sz != basis.sz:
-            raise InputError(f"{call} must return one 3-D map of side {moments.basis.size}")
-        if not (np.isfinite(coef.asnumpy()).all() and coef.asnumpy().any()):
-            raise InputError(f"{call} returned a map that is all zero, or holds NaN or infinity")
-        if getattr(getattr(coef.basis, "core", None), "signature", None) != basis.core.signature:
-            coef = basis.expand(coef.evaluate().astype(basis.dtype))
-        return moments.basis.pad(coef.asnumpy().ravel() / moments.unit).astype(float)
+        coef = self._reconstructor(source, **options).estimate_coef()
+        coefficients = coefficients_in(moments.basis, coef, self.name)
+        if not (np.isfinite(coefficients).all() and coefficients.any()):
+            raise InputError(
+                f"{self.name}.estimate_coef returned a map that is all zero, or holds NaN or "
+                "infinity"
+            )
+        return moments.basis.pad(coefficients / moments.unit).astype(float)
 
 
 def check_reconstructor(name: str, value: object) -> None:

@@ -19,6 +19,7 @@ from aspire_orbit.abinitio.error_estimate import (
 from aspire_orbit.abinitio.figure import reconstruction_figure
 from aspire_orbit.abinitio.whitening import WhitenedMoments
 from aspire_orbit.basis.aspire_types import as_coef, is_coef
+from aspire_orbit.basis.fourier_bessel import FourierBessel
 from aspire_orbit.errors import InputError, OrbitWarning, check_type
 from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.moments.source import SecondMomentSource
@@ -71,7 +72,7 @@ class Reconstructor:
         kind = "images" if self._moments.record.is_of_images else "particles"
         data = f"{self.moments.n:,} {kind}" if np.isfinite(self.moments.n) else "exact moments"
         text = f"{type(self).__name__}: {data}, ell_max {basis.ell_max}, {basis.shells} shells"
-        if ("_own_errors" if self._is_own else "_core_errors") in vars(self):
+        if ("_own_errors" if self._has_own_map else "_core_errors") in vars(self):
             text += f", expected error {self.expected_error:.1%}"
         return f"<{text}>"
 
@@ -113,7 +114,7 @@ class Reconstructor:
 
     def show(self) -> Figure:
         """Central slices of the map, and the expected error and the conditioning by band."""
-        signal = self._own_signal if self._is_own else self._solution.signal
+        signal = self._own_signal if self._has_own_map else self._solution.signal
         volume = self._moments.basis.map_of(signal) * self._moments.unit
         errors, conditions = self._errors, self.condition_numbers if hasattr(self, "core") else {}
         return reconstruction_figure(repr(self)[1:-1], volume, errors, conditions)
@@ -135,24 +136,21 @@ class Reconstructor:
             return self._solve(self._moments, self._seed)
 
     @property
-    def _is_own(self) -> bool:
+    def _has_own_map(self) -> bool:
         """Whether a subclass makes the map, and not `core` alone."""
         return type(self).estimate_coef is not Reconstructor.estimate_coef
 
     @cached_property
     def _own_signal(self) -> np.ndarray:
         """`(H, R)` what `estimate_coef` gives, in the units of the sums."""
-        coef, basis = self.estimate_coef(), self._moments.basis
-        if not is_coef(coef):
-            raise InputError(f"`estimate_coef` must return a Coef, not {type(coef).__name__}")
-        if getattr(getattr(coef.basis, "core", None), "signature", None) == basis.signature:
-            return basis.pad(coef.asnumpy().ravel()).astype(float) / self._moments.unit
-        return basis.signal_of(coef.evaluate().asnumpy()[0]) / self._moments.unit
+        basis = self._moments.basis
+        coefficients = coefficients_in(basis, self.estimate_coef(), type(self).__name__)
+        return basis.pad(coefficients).astype(float) / self._moments.unit
 
     @property
     def _errors(self) -> np.ndarray:
         """`(L + 1,)` the expected error in each band, over the norm of the whole map."""
-        return self._own_errors if self._is_own else self._core_errors
+        return self._own_errors if self._has_own_map else self._core_errors
 
     @cached_property
     def _core_errors(self) -> np.ndarray:
@@ -222,3 +220,15 @@ class Reconstructor:
             cause
             or "Too few particles, too little signal or near-uniform orientations can cause this."
         )
+
+
+def coefficients_in(basis: FourierBessel, coef: Any, class_name: str) -> np.ndarray:
+    """`(count,)` what the `estimate_coef` of a user's class returned, in whatever basis."""
+    call = f"{class_name}.estimate_coef"
+    if not is_coef(coef):
+        raise InputError(f"{call} must return a Coef, not {type(coef).__name__}")
+    if coef.asnumpy().size != coef.basis.count or coef.basis.sz != (basis.size,) * 3:
+        raise InputError(f"{call} must return one 3-D map of side {basis.size}")
+    if getattr(getattr(coef.basis, "core", None), "signature", None) == basis.signature:
+        return coef.asnumpy().ravel()
+    return basis.expand(coef.evaluate().asnumpy().reshape(1, *coef.basis.sz))[0]

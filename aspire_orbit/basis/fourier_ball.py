@@ -117,10 +117,6 @@ class FourierBall:
             )
         return parts[0] + 1j * parts[1]
 
-    def values_of(self, bands: Bands) -> np.ndarray:
-        """`synthesise` for one signal with `(2 band + 1, R)` bands."""
-        return self.synthesise([band[..., None] for band in bands])
-
     def bands_of(self, values: np.ndarray) -> list[np.ndarray]:
         """`analyse` for one signal, giving `(2 band + 1, R)` bands."""
         return [band[..., 0] for band in self.analyse(values)]

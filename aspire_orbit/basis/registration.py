@@ -39,16 +39,14 @@ def posed(
 
 
 def register(
-    ball: FourierBall, moving: np.ndarray, fixed: np.ndarray, are_centred: bool = False
+    ball: FourierBall, moving: np.ndarray, fixed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The pose, with its shift in box lengths, in which one map best matches another.
 
     Both are `(P, 1)` lattice values. The rotation is proper: a mirror image does not match.
-    The search for the shift begins at their centres of mass, unless they `are_centred` alike.
+    The search for the shift begins at their centres of mass.
     """
-    here, there = (
-        np.zeros((2, 3)) if are_centred else (centre_of_mass(ball, v) for v in (moving, fixed))
-    )
+    here, there = centre_of_mass(ball, moving), centre_of_mass(ball, fixed)
     centred = moved(ball, moving, here)
     bands, waves = ball.bands_of(centred), 2 * np.pi * ball.waves
     for _ in range(_ALTERNATIONS):

@@ -5,8 +5,8 @@ import numpy as np
 from aspire_orbit.basis.lattice import Lattice
 from aspire_orbit.basis.posing import shift_volumes
 from aspire_orbit.refinement import tuning
-from aspire_orbit.refinement.local_search import PoseOptimiser
 from aspire_orbit.refinement.mask import without_sphere
+from aspire_orbit.refinement.posed_members import posed_batches, shuffled_members
 from aspire_orbit.refinement.run import RefinedModel, Refinement
 
 
@@ -16,27 +16,19 @@ def explained_share(refinement: Refinement, refined: RefinedModel, k: int) -> fl
 
     Noise is never explained, so this is near zero for all but nearly noise-free particles.
     """
-    poses, source, maps = refined.poses, refinement.source, refined.classes[k]
-    is_member = refined.model.class_probabilities(poses.log_likelihoods, poses.junk)[:, k] > 0.5
-    members = np.random.default_rng(0).permutation(np.flatnonzero(is_member))
+    source, maps = refinement.source, refined.classes[k]
+    members = shuffled_members(refined, k)
     if len(members) < tuning.MIN_SCATTER_SAMPLE:
         return 0.0
     volumes = np.concatenate([maps.half_maps, maps.half_maps - without_sphere(maps.half_maps)])
     volumes = shift_volumes(volumes, -maps.centre * source.L)
     lattice = Lattice(source.L, refined.model.basis.resolution)
     spectra = np.array([lattice.spectrum_of(each) for each in volumes])
-    chosen, left = source.by_tomogram(members[: tuning.EXPLAINED_SAMPLE]), np.zeros(2)
-    for batch in refinement.observer.observe(source[chosen], lattice.radius):
-        rows = chosen[batch.positions]
-        if refinement.priors.shifts is not None:
-            batch = batch.recentred(refinement.priors.shifts[rows])
-        best = rows, k, poses.log_masses[rows, k].argmax(1)
-        optimiser = PoseOptimiser(spectra, lattice.scale, batch, len(batch.waves), 1.0)
+    chosen, left = members[: tuning.EXPLAINED_SAMPLE], np.zeros(2)
+    for posed in posed_batches(refinement, refined, k, chosen, lattice, spectra):
+        batch = posed.observations
         total = np.sum(abs(batch.values) ** 2 / (batch.weights + 1e-30), axis=1)
         for i in range(2):  # The map, then its spherical average, each at its best scale.
-            pairs = np.c_[np.arange(len(rows)), 2 * i + 1 - source.halves[rows]]
-            matches, powers = optimiser.matches_and_powers(
-                pairs, poses.rotations[best], poses.shifts[best]
-            )
+            matches, powers = posed.matches_and_powers(i)
             left[i] += np.sum(total - matches.clip(0) ** 2 / (powers + 1e-30))
     return float(1 - left[0] / left[1]) if left[1] > 0 else 0.0

@@ -16,8 +16,8 @@ from aspire_orbit.basis.posing import pose_volume, shift_volumes
 from aspire_orbit.likelihood.maps import shape_snr
 from aspire_orbit.refinement import tuning
 from aspire_orbit.refinement.half_maps import ClassMaps
-from aspire_orbit.refinement.local_search import PoseOptimiser
 from aspire_orbit.refinement.mask import without_sphere
+from aspire_orbit.refinement.posed_members import posed_batches, shuffled_members
 from aspire_orbit.refinement.run import RefinedModel, Refinement
 from aspire_orbit.workers import Map
 
@@ -55,9 +55,7 @@ def _scores(refinement: Refinement, refined: RefinedModel, k: int) -> Iterator[n
     The last matches what the map leaves of a particle with a decoy, the map's shape in another
     orientation. The measured noise would not do, as it includes the particles' own power.
     """
-    poses, source = refined.poses, refinement.source
-    is_member = refined.model.class_probabilities(poses.log_likelihoods, poses.junk)[:, k] > 0.5
-    members = np.random.default_rng(0).permutation(np.flatnonzero(is_member))
+    source, members = refinement.source, shuffled_members(refined, k)
     lattice = Lattice(source.L, source.L / 2)
     with refinement.workers.shared() as parallel_map:
         templates = _templates(refined.classes[k], parallel_map)
@@ -66,27 +64,14 @@ def _scores(refinement: Refinement, refined: RefinedModel, k: int) -> Iterator[n
             spectra[i] = spectrum
     step, most = tuning.SCATTER_SAMPLES
     for start in range(0, min(len(members), most), step):
-        chosen, found = source.by_tomogram(members[start : start + step]), [np.zeros((3, 0))]
-        for batch in refinement.observer.observe(source[chosen], lattice.radius):
-            rows = chosen[batch.positions]
-            if refinement.priors.shifts is not None:
-                batch = batch.recentred(refinement.priors.shifts[rows])
-            best = rows, k, poses.log_masses[rows, k].argmax(1)
-            optimiser = PoseOptimiser(spectra, lattice.scale, batch, len(batch.waves), 1.0)
-            each, other_half = np.arange(len(rows)), 1 - source.halves[rows]
-            matches, powers = np.stack(
-                [
-                    optimiser.matches_and_powers(
-                        np.c_[each, 2 * i + other_half], poses.rotations[best], poses.shifts[best]
-                    )
-                    for i in range(_TEMPLATES)
-                ],
-                axis=1,
-            )
+        chosen, found = members[start : start + step], [np.zeros((3, 0))]
+        for posed in posed_batches(refinement, refined, k, chosen, lattice, spectra):
+            matches, powers = np.stack([*map(posed.matches_and_powers, range(_TEMPLATES))], axis=1)
             matches[2] -= (powers[3] - powers[2] - powers[0]) / 2
             scores = matches[:3] * np.sqrt(2 / (powers[:3] + 1e-30))
             # Normalising a particle evens out as much of its score as that has of its power.
-            scores[2] *= np.clip(1 - np.mean(scores[0] ** 2) / (2 * len(batch.waves)), 0.5, 1)
+            waves = len(posed.observations.waves)
+            scores[2] *= np.clip(1 - np.mean(scores[0] ** 2) / (2 * waves), 0.5, 1)
             found.append(scores)
         yield np.hstack(found)
 

@@ -71,6 +71,12 @@ def test_for_images_it_may_answer_in_a_basis_of_aspire():
     [
         (lambda m: m.first_moment.asnumpy(), "must return a Coef"),
         (lambda m: Coef(m.basis, m.first_moment.asnumpy() * np.nan), "NaN"),
+        (
+            lambda m: Coef(
+                other := SteerableFBBasis3D(20, 2, 3), np.full(other.count, np.nan, "f4")
+            ),
+            "NaN",
+        ),
         (lambda m: Coef(m.basis, m.first_moment.asnumpy().repeat(2, 0)), "one 3-D map"),
     ],
 )

@@ -50,7 +50,7 @@ def read_copick(path: str, options: Options) -> Picks | None:
     picks = converted(star, runs, tags, places, _angles(files, star.warnings), more)
     instances = [each for points in files.values() for each in points.instances]
     picks.finder = finder
-    picks.writer = CopickWriter(project, next(iter(files)).object, spacing, instances)
+    star.writer = CopickWriter(project, next(iter(files)).object, spacing, instances)
     return picks
 
 

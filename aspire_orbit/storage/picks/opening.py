@@ -99,7 +99,7 @@ def open_picks(picks: Picks, options: Options, slip: Slip | None = None) -> Pick
         ),
         names_digest=digest([*names, content.hexdigest()]),
         source=Source(
-            star, read, columns, poses.turns, origin_pixels=places.pixels, writer=picks.writer
+            star, read, columns, poses.turns, origin_pixels=places.pixels, writer=star.writer
         ),
         warnings=star.warnings,
         tomograms=np.array([one.files for one in tomograms], object)[of_row],

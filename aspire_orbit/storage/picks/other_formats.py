@@ -9,7 +9,6 @@ from itertools import islice
 import numpy as np
 
 from aspire_orbit.storage.files.streams import FileFault, uncompressed_name
-from aspire_orbit.storage.lists.list_writer import ListWriter
 from aspire_orbit.storage.lists.star_input import M_X, STOPGAP_X, StarInput
 from aspire_orbit.storage.picks.text_table import TextTable, axis_columns, read_table
 from aspire_orbit.storage.star import labels
@@ -35,7 +34,6 @@ class Picks:
     tags: list[str] | None = None
     left_out: dict[int, str] = field(default_factory=dict)
     finder: Finder | None = None  # if the reader had to look at the tomograms
-    writer: ListWriter | None = None
 
 
 def from_star(star: StarInput) -> Picks:
