@@ -77,7 +77,7 @@ def _read_summary(folder: Path) -> dict[str, Any]:
     kinds: dict[str, Any] = {"notes": list, "input": str | None, "input_kind": str | None}
     with faults_named(path):
         try:
-            summary = json.loads(path.read_bytes())
+            summary = {"notes": []} | json.loads(path.read_bytes())  # Early releases had none.
             is_ours = all(isinstance(summary[key], kind) for key, kind in kinds.items())
         except (ValueError, KeyError, TypeError):
             is_ours = False

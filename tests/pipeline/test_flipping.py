@@ -29,7 +29,7 @@ def projections(volume, rows):
     return np.array([pose_volume(volume, euler(*pose), shift).sum(0) for pose, shift in pairs])
 
 
-def result(folder, size=16, kind="images"):
+def result(folder, size=16):
     for seed, name in enumerate(["map.mrc", "mask.mrc", "class_2_half1_unfil.mrc"]):
         storage.write_map(folder / name, molecule(size, seed), 4.0)
     grid = {"ImagePixelSize": 4, "ImageSize": size, "ImageDimensionality": 2}
@@ -47,7 +47,7 @@ def result(folder, size=16, kind="images"):
     rotations = np.array([euler(*pose) for pose in ANGLES])
     OrientationDistribution.from_rotations(rotations, 3).save(folder / "distribution.npz")
     (folder / "report.html").write_text(f"relion_refine --i {folder}/particles.star")
-    summary = {"notes": ["A note."], "input": None, "input_kind": kind}
+    summary = {"notes": ["A note."], "input": None, "input_kind": "images"}
     (folder / "summary.json").write_text(json.dumps(summary))
     return folder
 
@@ -114,7 +114,8 @@ def test_cryosparcs_poses_turn_too_and_its_paths_still_lead_to_the_images(tmp_pa
 
 
 def test_particles_from_tomograms_get_maps_and_a_warning_but_no_list(tmp_path):
-    old, new = result(tmp_path / "old", kind="stacks"), tmp_path / "new"
+    old, new = result(tmp_path / "old"), tmp_path / "new"
+    (old / "summary.json").write_text('{"input": "p.star", "input_kind": "stacks"}')  # No notes.
     flip(result(tmp_path / "images"), new)
     arguments = ["flip", str(old), "-o", str(new)]
     assert "pass --overwrite" in CliRunner().invoke(main, arguments).output
