@@ -88,7 +88,7 @@ def write_report(path: Path, data: ReportData) -> None:
     summary, files = data.summary, resources.files("aspire_orbit.report")
     is_dark = bool(summary["measurement"] and summary["measurement"]["dark_protein"])
     with single_threaded_blas():
-        views, densest_view = view_globe(data.distribution)
+        views, densest_view = view_globe(data.distribution, summary["symmetry"])
         page = _TEMPLATES.get_template("report.jinja").render(
             summary,
             summary=summary,

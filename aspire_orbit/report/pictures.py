@@ -8,6 +8,8 @@ from PIL import Image
 
 from aspire_orbit.abinitio.distribution import OrientationDistribution
 from aspire_orbit.so3.distributions import view_density
+from aspire_orbit.so3.symmetry import point_group
+from aspire_orbit.so3.wigner import mean_wigner_matrices
 
 DENSITY_COLOURS = ((247, 251, 255), (158, 202, 225), (49, 130, 189), (8, 48, 107))
 _SLICE_SIDE = 112
@@ -54,10 +56,13 @@ def transfer_slices(transfer: np.ndarray) -> list[np.ndarray]:
     return list(_grey(planes / (planes.max() or 1)))
 
 
-def view_globe(distribution: OrientationDistribution) -> tuple[np.ndarray, int]:
+def view_globe(
+    distribution: OrientationDistribution, symmetry: str = "C1"
+) -> tuple[np.ndarray, int]:
     """The density of views in Mollweide's projection, and the density of the darkest colour.
 
     +z is at the top, +x in the middle and +y to its right. Past the ellipse the rim is repeated.
+    Views are shared among their symmetry mates, as poses are found in one asymmetric unit.
     """
     up = np.linspace(1, -1, 2 * _GLOBE_HEIGHT + 1)[1::2, None]
     right = np.linspace(-1, 1, 4 * _GLOBE_HEIGHT + 1)[1::2]
@@ -65,7 +70,9 @@ def view_globe(distribution: OrientationDistribution) -> tuple[np.ndarray, int]:
     z = (2 * angle + np.sin(2 * angle)) / np.pi
     azimuth, ring = np.pi * (right / np.cos(angle)).clip(-1, 1), np.sqrt(1 - z**2)
     directions = np.broadcast_arrays(ring * np.cos(azimuth), ring * np.sin(azimuth), z)
-    density = view_density(distribution, np.reshape(directions, (3, -1))).reshape(azimuth.shape)
+    means = mean_wigner_matrices(len(distribution) - 1, point_group(symmetry))
+    bands = [band @ mean for band, mean in zip(distribution, means, strict=True)]
+    density = view_density(bands, np.reshape(directions, (3, -1))).reshape(azimuth.shape)
     # A floor keeps the ripples of a uniform sample from looking like preferred views.
     top = max(3, int(np.ceil(density.max())))
     stops = np.linspace(0, top, len(DENSITY_COLOURS))

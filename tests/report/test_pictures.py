@@ -54,6 +54,13 @@ def test_the_globe_is_darkest_where_the_box_z_axis_lies():
     np.testing.assert_allclose(place, (0.5, 0.75), atol=0.04)
 
 
+def test_the_globe_shows_a_view_at_its_symmetry_mates_too():
+    y_to_z = Rotation.from_euler("x", 90, degrees=True)
+    alone, shared = (view_globe(one_orientation(y_to_z), name)[0].sum(-1) for name in ("C1", "C2"))
+    assert alone[48, 48] > 2 * alone[48, 144]
+    assert shared[48, 48] == pytest.approx(shared[48, 143], abs=3) and shared[48, 48] < 300
+
+
 def test_an_uneven_wedge_leans_the_right_way():
     xz = transfer_slices(Wedge.from_tilt_range(-20, 70).transfer(16))[1]
     assert xz[0, -1] == xz[-1, 0] == 255
