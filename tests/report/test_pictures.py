@@ -57,8 +57,8 @@ def test_the_globe_is_darkest_where_the_box_z_axis_lies():
 def test_the_globe_shows_a_view_at_its_symmetry_mates_too():
     y_to_z = Rotation.from_euler("x", 90, degrees=True)
     alone, shared = (view_globe(one_orientation(y_to_z), name)[0].sum(-1) for name in ("C1", "C2"))
-    assert alone[48, 48] > 2 * alone[48, 144]
-    assert shared[48, 48] == pytest.approx(shared[48, 143], abs=3) and shared[48, 48] < 300
+    assert alone[24, 24] > 2 * alone[24, 72]
+    assert shared[24, 24] == pytest.approx(shared[24, 71], abs=3) and shared[24, 24] < 300
 
 
 def test_an_uneven_wedge_leans_the_right_way():
