@@ -37,6 +37,14 @@ def tomo(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def few_boxes(tmp_path_factory):
+    """The STAR file of a set that is quickly solved, for tests of what surrounds a run."""
+    star = tmp_path_factory.mktemp("few_boxes") / "particles.star"
+    VolumeSimulation(molecule(16), 60, voxel_snr=2, pixel_size=15.0).save(star)
+    return star
+
+
+@pytest.fixture(scope="session")
 def tomo_run(tomo, tmp_path_factory):
     """The default run on `tomo`: its result and its folder."""
     folder = tmp_path_factory.mktemp("run")

@@ -12,7 +12,8 @@ from aspire_orbit.so3.symmetry import point_group
 from aspire_orbit.source.phantom import phantom
 
 TOMO = {"tilt_range": (-60, 60), "shift": 0.7, "coloured": True}
-COMMAND = [sys.executable, "-m", "aspire_orbit"]
+# Without -P, a command that starts in a clone imports that, and compiles its kernels once more.
+COMMAND = [sys.executable, "-P", "-m", "aspire_orbit"]
 
 
 def molecule(size=20, seed=0, symmetry=None):
@@ -51,6 +52,12 @@ def random_signal(ell_max, shells, seed=0):
 
 def degrees_between(first, second):
     return np.degrees(Rotation.from_matrix(first.swapaxes(-1, -2) @ second).magnitude())
+
+
+def solved_once(method, moments):
+    """The coefficients of `estimate_coef`, without its two more solutions for a warning."""
+    solution = method(moments).core.solve(moments.core.estimates(), 0)
+    return moments.core.coefficients_of(solution.signal)
 
 
 def run_command(*arguments, **settings):

@@ -30,25 +30,26 @@ def fastest(work, repeats=3, before=lambda: None):
     return min(seconds)
 
 
-def papers_run(volume, n):
+def papers_run(volume, n, largest, fitted, shells):
     """The paper's largest run, simulation included, against its one unavoidable product."""
 
     def run(ell_max, method):
-        basis = SteerableFBBasis3D(31, ell_max, 8)
+        basis = SteerableFBBasis3D(31, ell_max, shells)
         simulation = VolumeSimulation(basis.expand(volume), n, paper_snr=0.5)
         moments = SecondMomentSource(simulation, basis, simulation.noise_variance)
         method(moments).estimate()
         return moments
 
     def product():
-        samples = np.random.default_rng(0).standard_normal((n, 1568))
+        samples = np.random.default_rng(0).standard_normal((n, (largest + 1) ** 2 * shells))
         return samples.T @ samples
 
-    ours, yardstick = fastest(lambda: run(13, FrequencyMarchingReconstructor)), fastest(product)
-    row("L = 13, R = 8, s", f"{ours:.2f}", f"{yardstick:.2f} (Yᵀ Y)", f"{ours / yardstick:.2f}")
-    moments = run(10, FrequencyMarchingReconstructor)
+    ours = fastest(lambda: run(largest, FrequencyMarchingReconstructor))
+    yardstick, label = fastest(product), f"L = {largest}, R = {shells}, s"
+    row(label, f"{ours:.2f}", f"{yardstick:.2f} (Yᵀ Y)", f"{ours / yardstick:.2f}")
+    moments = run(fitted, FrequencyMarchingReconstructor)
     row(
-        "the fit at L = 10, s",
+        f"the fit at L = {fitted}, s",
         f"{fastest(lambda: MomentFitReconstructor(moments).estimate()):.2f}",
         "",
         "",
@@ -98,7 +99,11 @@ def scaling(args, box, counts):
 def main():
     args = parser_for(__doc__).parse_args()
     row("what", "ours", "yardstick", "ratio")
-    papers_run(resample(read_map(args.map)[0][None], 31)[0], 500 if args.tiny else 50_000)
+    volume = resample(read_map(args.map)[0][None], 31)[0]
+    if args.tiny:
+        papers_run(volume, 5_000, largest=4, fitted=2, shells=3)
+    else:
+        papers_run(volume, 50_000, largest=13, fitted=10, shells=8)
     pass_over_files(data_set(args, args.map, "-n 5000 --snr 0.02"))
     row("box", "n", "wall s", "CPU s", "peak GB")
     sizes = {16: (10_000, 100_000), 32: (10_000, 100_000), 128: (500, 2500)}

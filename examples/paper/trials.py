@@ -1,7 +1,5 @@
 """One simulated data set, and what each method makes of it."""
 
-import warnings
-
 import numpy as np
 from aspire.basis import Coef
 from protocol import march_second_moment, signal_of
@@ -12,11 +10,11 @@ from aspire_orbit import (
     BispectrumReconstructor,
     FrequencyMarchingReconstructor,
     MomentFitReconstructor,
-    OrbitWarning,
     SecondMomentSource,
     VolumeSimulation,
     compare,
 )
+from aspire_orbit.basis.aspire_types import as_coef
 
 LABELS = {
     "second": "second moment, bands 0 and 1 given",
@@ -58,6 +56,8 @@ class Trial:
             return march_second_moment(self.moments, self.coef)[0]
         if method == "third":
             return march_third_moment(bispectrum_of(self.moments), self.truth)
-        with warnings.catch_warnings(action="ignore", category=OrbitWarning):
-            coef = _RECONSTRUCTORS[method](self.moments).estimate_coef()
+        # As `estimate_coef`, which would also solve both half sets, for a warning.
+        sums = self.moments.core
+        solution = _RECONSTRUCTORS[method](self.moments).core.solve(sums.estimates(), seed=0)
+        coef = as_coef(self.moments.basis, sums.coefficients_of(solution.signal), None)
         return signal_of(coef.basis.rotate(coef, compare(coef, self.coef).rotation))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from aspire.basis import Coef
-from molecules import molecule, random_rotations, random_signal
+from molecules import molecule, random_rotations, random_signal, solved_once
 
 from aspire_orbit import (
     BispectrumReconstructor,
@@ -29,7 +29,7 @@ def error_of(method, truth, rotations="gaussian", snr=0.7):
     simulation = VolumeSimulation(Coef(BASIS, truth.ravel()), 8000, rotations, paper_snr=snr)
     third = method is BispectrumReconstructor
     moments = SecondMomentSource(simulation, BASIS, simulation.noise_variance, bispectrum=third)
-    return relative_error(method(moments).estimate_coef().asnumpy().reshape(truth.shape), truth)
+    return relative_error(solved_once(method, moments).reshape(truth.shape), truth)
 
 
 @pytest.mark.parametrize(("kind", "tilts"), [(MomentMisfit, None), (WedgeMisfit, (-50, 60))])
@@ -74,7 +74,8 @@ def test_the_fit_sees_through_the_wedge(settings):
     simulation = VolumeSimulation(
         truth, 1000, voxel_snr=0.5, tilt_range=(-60, 60), coloured=True, pixel_size=10, **settings
     )
-    volume = MomentFitReconstructor(SecondMomentSource(simulation, BASIS)).estimate()
+    coefficients = solved_once(MomentFitReconstructor, SecondMomentSource(simulation, BASIS))
+    volume = Coef(BASIS, coefficients.astype(BASIS.dtype)).evaluate()
     assert compare(volume, truth).relative_error < 0.15
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from aspire.basis import Coef
-from molecules import molecule, random_signal
+from molecules import molecule, random_signal, solved_once
 from scipy.spatial.transform import Rotation
 
 from aspire_orbit import (
@@ -62,14 +62,19 @@ def test_the_other_methods_are_exact_too(method):
     assert_exact(method, 6, 4, sample_rotations("gaussian", 60, np.random.default_rng(0)), 0)
 
 
+@pytest.fixture(scope="module", params=["gaussian", "inplane"])
+def moments_in_two_precisions(request):
+    boxes = VolumeSimulation(molecule(), 500, request.param, voxel_snr=1).volumes[:].asnumpy()
+    basis, copies = SteerableFBBasis3D(20, 5, 5), (boxes, boxes.astype(np.float16))
+    return [SecondMomentSource(ArrayVolumeSource(each), basis, bispectrum=True) for each in copies]
+
+
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("rotations", ["gaussian", "inplane"])
-def test_float16_copies_give_the_same_map_in_the_same_frame(method, rotations):
-    boxes = VolumeSimulation(molecule(), 500, rotations, voxel_snr=1).volumes[:].asnumpy()
-    basis, maps = SteerableFBBasis3D(20, 5, 5), []
-    for copy in (boxes, boxes.astype(np.float16)):
-        moments = SecondMomentSource(ArrayVolumeSource(copy), basis, bispectrum=True)
-        maps.append(method(moments).estimate().asnumpy())
+def test_float16_copies_give_the_same_map_in_the_same_frame(method, moments_in_two_precisions):
+    maps = [
+        each.basis.core.evaluate(solved_once(method, each)[None])
+        for each in moments_in_two_precisions
+    ]
     assert np.linalg.norm(maps[1] - maps[0]) < 0.01 * np.linalg.norm(maps[0])
 
 

@@ -3,8 +3,8 @@ import pytest
 from aspire.noise import CustomNoiseAdder
 from aspire.operators import FunctionFilter
 from aspire.source import ArrayImageSource, Simulation
+from click.testing import CliRunner
 from micrographs import astigmatic_filters, simulate_images
-from molecules import run_command
 
 from aspire_orbit import (
     InputError,
@@ -15,6 +15,7 @@ from aspire_orbit import (
     reconstruct,
 )
 from aspire_orbit.basis.fourier_bessel import FourierBessel
+from aspire_orbit.commands import main
 from aspire_orbit.moments.image_estimates import projection_matrix
 from aspire_orbit.moments.image_rows import ImageRows
 from aspire_orbit.source.images import AspireImages
@@ -124,8 +125,9 @@ def test_noise_has_no_signal_and_a_gold_bead_is_left_out():
 
 def test_from_the_commands_to_a_map_that_is_not_reliable(star, tmp_path):
     file = tmp_path / "moments.npz"
-    done = run_command("moments", star, "-o", file, "--ell-max", 3, "--shells", 4, "--threads", 1)
-    assert done.returncode == 0, done.stderr
+    words = "moments", star, "-o", file, "--ell-max", 3, "--shells", 4, "--threads", 1
+    done = CliRunner().invoke(main, [*map(str, words)], catch_exceptions=False)
+    assert done.exit_code == 0, done.stderr
     summary = reconstruct(file, tmp_path / "out", threads=1).summary
     assert (summary["method"], summary["reliable"]) == ("alternating", False)
     assert "do not fix a map" in (tmp_path / "out/report.html").read_text()

@@ -9,7 +9,7 @@ from molecules import run_command
 
 from aspire_orbit import reconstruct
 
-SMALL = {"ell_max": 4, "shells": 4}
+SMALL = {"ell_max": 3, "shells": 3}
 STOPPED = "The starts stopped because two starts found the same map"
 
 
@@ -35,10 +35,10 @@ def records():
     logger.removeHandler(handler)
 
 
-def test_verbose_prints_the_package_log_for_that_call_alone(tomo, records, capfd):
+def test_verbose_prints_the_package_log_for_that_call_alone(few_boxes, records, capfd):
     logger = logging.getLogger("aspire_orbit")
     before = logger.level, logger.propagate, [*logger.handlers]
-    summary = reconstruct(tomo[1], verbose=True, **SMALL).summary
+    summary = reconstruct(few_boxes, verbose=True, **SMALL).summary
     out, err = capfd.readouterr()
     assert out == ""
     assert_tells_of_each_start(err, summary)
@@ -46,12 +46,12 @@ def test_verbose_prints_the_package_log_for_that_call_alone(tomo, records, capfd
     assert all(record.name.startswith("aspire_orbit.") for record in records)
     assert (logger.level, logger.propagate, logger.handlers) == before
 
-    reconstruct(tomo[1], progress=False, **SMALL)
+    reconstruct(few_boxes, progress=False, **SMALL)
     assert capfd.readouterr() == ("", "")
 
 
-def test_the_command_prints_the_log_only_if_asked(tomo, tmp_path):
-    command = "reconstruct", tomo[1], "--ell-max", 4, "--shells", 4, "-o"
+def test_the_command_prints_the_log_only_if_asked(few_boxes, tmp_path):
+    command = "reconstruct", few_boxes, "--ell-max", 3, "--shells", 3, "-o"
     loud = run_command(*command, tmp_path / "loud", "--verbose")
     quiet = run_command(*command, tmp_path / "quiet")
     assert (loud.returncode, quiet.returncode) == (0, 0)

@@ -41,7 +41,7 @@ def written(parameter):
 
 @cache
 def help_of(command):
-    words = [sys.executable, "-m", "aspire_orbit", command, "--help"]
+    words = [sys.executable, "-P", "-m", "aspire_orbit", command, "--help"]
     return subprocess.check_output(words, encoding="utf-8", errors="replace")
 
 

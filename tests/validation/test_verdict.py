@@ -21,7 +21,7 @@ ALIKE = {"n": 100, "rotations": "gaussian:0.02", "tilt_range": (-45, 45)}
 
 
 def judged(truth, data, **options):
-    source = VolumeSimulation(truth, **{"n": 1000, "voxel_snr": 0.3} | data)
+    source = VolumeSimulation(truth, **{"n": 400, "voxel_snr": 0.3} | data)
     result = reconstruct(source, **SMALL | {"refine": False} | options)
     return result, compare(result.volume, truth).correlation
 
@@ -38,7 +38,7 @@ def test_a_good_map_is_reliable(method):
     ("cause", "data", "options"),
     [
         ("Too few particles", {"n": 30, "voxel_snr": 0.02}, {}),
-        ("too uniform", {"rotations": "uniform", "voxel_snr": 0.01}, {}),
+        ("too uniform", {"rotations": "uniform", "voxel_snr": 0.01, "n": 1000}, {}),
         ("free spin", {"rotations": "axial", "voxel_snr": 0.01, "n": 3000}, {"method": "marching"}),
         ("off centre", {"shift": 2.0}, {}),
         ("wedge", {"tilt_range": (-50, 50)}, {"method": "marching"}),
@@ -82,7 +82,7 @@ def test_small_shifts_do_not_condemn_a_good_map_of_alike_orientations():
 def test_symmetry_breaks_marching_but_not_the_fit():
     truth = molecule(seed=1, symmetry="D2")
     marched, _ = judged(truth, {}, method="marching")
-    assert "Symmetry" in " ".join(marched.summary["warnings"])
+    assert "seems to have symmetry, so marching" in " ".join(marched.summary["warnings"])
     fitted, correlation = judged(truth, {}, symmetry="D2")
     assert fitted.reliable
     assert correlation > 0.97

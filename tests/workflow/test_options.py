@@ -78,8 +78,8 @@ def test_the_wrong_reference_is_overcome_or_not_believed(tomo):
 
 
 def test_a_reference_does_not_make_a_molecule_of_blobs():
-    boxes = boxes_of(soft_ball(20, 7, 3) * 0.2, 150)[0]
-    result = reconstruct(boxes, reference=molecule(), **SMALL)
+    boxes = boxes_of(soft_ball(16, 5.6, 2.4) * 0.2, 150)[0]
+    result = reconstruct(boxes, reference=molecule(16), **SMALL)
     assert not result.reliable
     assert result.summary["resolution_angstrom"] is None
     assert result.summary["n_particles"] == 150
