@@ -80,7 +80,8 @@ def _mend_common_slips(
 
 
 def _has_rings(rings: ThonRings, least_score: float) -> bool:
-    return rings.best_defocus[1] > max(least_score, OVER_SHELL * rings.shell_scores.max())
+    rivals = OVER_SHELL * rings.shell_scores.max(), rings.edge_score
+    return rings.best_defocus[1] > max(least_score, *rivals)
 
 
 def _is_refuted(rings: ThonRings, least_score: float) -> bool:

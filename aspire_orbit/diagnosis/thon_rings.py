@@ -23,6 +23,7 @@ _FEWEST_ZEROS = 2  # A single shallow dip cannot be told from the shape of the n
 _DEEPEST = 0.9  # Of the mean power: masks and interpolation fill the zeros.
 _LARGEST_DEFOCUS = 1e5  # Å
 _ASTIGMATISM_CHI_SQUARE = 14.0  # Two parameters gain as much by chance once in a thousand.
+_EDGE_WIDTHS = np.array([0.1, 0.5, 1.0])  # In waves. The trend takes up any softer edge.
 _FEWEST_WAVES = 12  # A spectrum of a smaller radius has too few rings for a trend and a fit.
 CLEAR_SCORE = 6.0
 """The best of all defoci reaches this on noise in about one exposure of ten thousand."""
@@ -136,6 +137,13 @@ class ThonRings:
         periods = np.arange(0.1, 1.0, 0.25 / self._radius)[:, None, None]
         phases = np.arange(8)[:, None] * np.pi / 4
         return self.scores(np.cos(2 * np.pi * periods * self._bins.waves + phases))
+
+    @cached_property
+    def edge_score(self) -> float:
+        """The best of a low-pass filter's edge, which the smooth trend turns into ripples."""
+        waves = self._bins.waves
+        edges = np.tanh((waves[:, None] - waves) / _EDGE_WIDTHS[:, None, None])
+        return float(self.scores(edges).max())
 
     @cached_property
     def best_defocus(self) -> tuple[float, float]:

@@ -55,6 +55,14 @@ def test_the_even_rings_of_a_hollow_sphere_are_no_thon_rings(tmp_path):
     assert "ctf" not in codes(diagnosis) and "pixel_size" not in codes(diagnosis)
 
 
+@pytest.mark.parametrize("left", [0.1, 0.003])
+def test_the_edge_of_a_low_pass_filter_is_no_thon_ring(tmp_path, left):
+    data = session(each=25)
+    is_passed = np.hypot(fft.fftfreq(SIZE)[:, None], fft.rfftfreq(SIZE)) < 0.42
+    data.images = fft.irfft2(fft.rfft2(data.images) * np.where(is_passed, 1, left)).astype("f4")
+    assert not diagnosed(data, tmp_path)[1].findings
+
+
 @pytest.mark.parametrize("wrong", [[2], range(6)])
 def test_wrong_defoci_are_fitted_again(tmp_path, wrong):
     data = session()
