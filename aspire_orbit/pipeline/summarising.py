@@ -178,7 +178,7 @@ def _summarise_class(judged: Judged, side: float | None) -> ClassSummary:
         symmetry=judged.symmetry,
         fsc=judged.fsc.tolist(),
         figures=judged.figures,
-        fscs=judged.curves and _summarise_fscs(judged.curves, side),
+        fscs=_summarise_fscs(judged.curves, side) if judged.curves else None,
     )
 
 

@@ -9,7 +9,7 @@ HEADLINES: dict[str, str] = {
     Cause.NO_SIGNAL: "the picks hold no signal",
     Cause.TOO_FEW_PARTICLES: "there are too few particles",
     Cause.NOT_CONVERGED: "the search confirmed no map",
-    Cause.OFF_CENTRE: "the picks are off centre",
+    Cause.OFF_CENTRE: "the picks seem to be off centre",
     Cause.FALSE_PICKS: "most picks seem to be false",
     Cause.TIGHT_BOX: "the boxes are too tight",
     Cause.ONE_VIEW: "one view dominates",

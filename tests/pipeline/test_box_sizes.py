@@ -55,6 +55,7 @@ def test_large_images_are_cropped_and_the_results_are_on_their_grid(small, tmp_p
 
     summary = result.summary
     assert (summary["box_size"], summary["working_box_size"], len(summary["fsc"])) == (144, 64, 73)
+    assert {len(curve) for curve in summary["classes"][0]["fsc_curves"].values()} == {73}
     assert "64 pixels of 2.625 Å" in summary["notes"][-1]
     written, pixel_size = storage.read_map(tmp_path / "out/map.mrc")
     assert pixel_size == pytest.approx(PIXEL / 3, rel=1e-5) == result.volume.pixel_size

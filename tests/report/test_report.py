@@ -276,6 +276,15 @@ def test_a_real_run_names_its_final_folder(tomo_run):
     assert f"--i {tomo_run[1]}/particles.star" in commands
 
 
+def test_a_real_run_has_its_curves_and_the_moments_share(tomo_run):
+    summary = tomo_run[0].summary
+    judged = summary["classes"][0]
+    assert {len(curve) for curve in judged["fsc_curves"].values()} == {len(judged["fsc"])}
+    np.testing.assert_allclose(judged["fsc_curves"]["corrected"][:5], judged["fsc"][:5], atol=0.02)
+    assert 0 < summary["refinement"]["moments_correlation"] < 1
+    assert len(summary["band_non_uniformity"]) == len(summary["band_agreement"])
+
+
 def test_users_text_is_escaped(render):
     name = "\"'><script>alert(1)</script>&amp;{{ 7 * 7 }}\udcff.mrc"
     tomograms = [{"name": name, "picks": 2, "kept": 1, "mirrored": False}] * 2
