@@ -116,6 +116,13 @@ def test_the_gallery_shows_both_sides_of_the_cut(images):
     assert kept[0] > 180 and 6 < kept[-1] < 20 and -15 < rejected[0] < -6 and rejected[-1] < -90
 
 
+def test_the_gallery_shows_protein_white_in_the_middle(images, tomo_run):
+    for picks in (images[0], tomo_run[0].posed_picks()):
+        pictures = np.array([t.picture for row in Gallery.of(picks).rows.values() for t in row])
+        middles, corners = pictures[:, 16:32, 16:32], pictures[:, :8, :8]
+        assert np.mean(middles.mean((1, 2)) > corners.mean((1, 2)) + 30) > 0.9
+
+
 def test_with_no_cut_the_gallery_ranks_the_picks(images):
     picks = posed(images[0].source, scores=np.arange(300))
     best, middle, worst = ([t.score for t in row] for row in Gallery.of(picks).rows.values())
