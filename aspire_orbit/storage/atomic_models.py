@@ -107,7 +107,7 @@ def _check_columns(text: bytes) -> None:
     """gemmi takes whatever number a PDB column starts with, so a shifted line would be misread."""
     for number, line in enumerate(text.split(b"\n"), 1):
         fields = (line[start : start + 8] for start in (30, 38, 46))
-        if line.startswith((b"ATOM ", b"HETATM")) and not all(map(_NUMBER.fullmatch, fields)):
+        if line.startswith((b"ATOM", b"HETA")) and not all(map(_NUMBER.fullmatch, fields)):
             raise FileFault(
                 f"has no x, y and z in columns 31 to 54 of line {number}. Save the model again"
             )
