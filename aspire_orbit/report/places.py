@@ -32,7 +32,7 @@ class Place:
     """One tomogram or micrograph along z, with x to the right and y up."""
 
     rank: str | None
-    """"best" or "worst". None if there is only one."""
+    """"best" or "worst". None if nothing ranks them, and the fullest is shown."""
     name: str
     picks: int
     kept: int
@@ -58,9 +58,11 @@ def best_and_worst(picks: PosedPicks) -> list[Place]:
     def means(values: np.ndarray) -> np.ndarray:
         return np.bincount(facts.tomograms, values - values.mean()) / (counts + _PRIOR_PICKS)
 
-    order = np.lexsort((means(np.where(np.isfinite(scores), scores, 0)), means(1 * picks.is_kept)))
-    order = order[counts[order] > 0]
-    chosen = {"best": order[-1], "worst": order[0]} if len(order) > 1 else {None: order[0]}
+    merits = np.array([means(np.where(np.isfinite(scores), scores, 0)), means(1 * picks.is_kept)])
+    order = np.lexsort(merits)
+    worst, best = order[counts[order] > 0][[0, -1]]
+    is_tie = np.allclose(merits[:, best], merits[:, worst])
+    chosen = {None: counts.argmax()} if is_tie else {"best": best, "worst": worst}
     return [_place(picks, places, rank, number) for rank, number in chosen.items()]
 
 
