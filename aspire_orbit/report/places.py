@@ -32,7 +32,7 @@ class Place:
     """One tomogram or micrograph along z, with x to the right and y up."""
 
     rank: str | None
-    """"best" or "worst". None if nothing ranks them, and the fullest is shown."""
+    """Either "best" or "worst". None if nothing ranks them, and the fullest is shown."""
     name: str
     picks: int
     kept: int
@@ -62,7 +62,7 @@ def best_and_worst(picks: PosedPicks) -> list[Place]:
     order = np.lexsort(merits)
     worst, best = order[counts[order] > 0][[0, -1]]
     is_tie = np.allclose(merits[:, best], merits[:, worst])
-    chosen = {None: counts.argmax()} if is_tie else {"best": best, "worst": worst}
+    chosen = {None: int(counts.argmax())} if is_tie else {"best": best, "worst": worst}
     return [_place(picks, places, rank, number) for rank, number in chosen.items()]
 
 

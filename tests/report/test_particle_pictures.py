@@ -188,7 +188,9 @@ def test_marks_lie_on_their_particles(tmp_path, picks_in):
 
 
 def test_the_worst_keeps_the_least(tmp_path):
-    best, worst = best_and_worst(micrograph_picks(tmp_path))
+    picks = micrograph_picks(tmp_path)
+    assert [place.rank for place in best_and_worst(posed(picks.source))] == [None]
+    best, worst = best_and_worst(picks)
     assert (best.name, best.kept, worst.name, worst.kept) == (NAME, 4, "lost.mrc", 1)
     assert worst.picture is None
     assert [mark.fate for mark in worst.marks] == ["kept"] + ["rejected"] * 4
