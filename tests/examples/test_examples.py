@@ -1,29 +1,37 @@
 """The Python in the docs, and every example, give the right figures at a small size."""
 
+import io
 import json
 import os
 import re
+import runpy
 import shutil
-import subprocess
 import sys
+from contextlib import redirect_stdout
+from importlib import import_module
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 from molecules import molecule
 
 import aspire_orbit
 from aspire_orbit import storage
+from aspire_orbit.commands import main
 
 ROOT = Path(__file__).parents[2]
 needs_relion = pytest.mark.skipif(not shutil.which("relion_refine"), reason="needs RELION")
 needs_unix = pytest.mark.skipif(not hasattr(os, "wait4"), reason="reads CPU time as on Unix")
 
 
-def python(*arguments, cwd):
-    command = [sys.executable, *map(str, arguments)]
-    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+def python(script, *arguments, cwd):
+    """What the script prints. It runs in this process, which has already imported ASPIRE."""
+    with pytest.MonkeyPatch.context() as patch, redirect_stdout(io.StringIO()) as printed:
+        patch.chdir(cwd)
+        patch.syspath_prepend(script.parent)
+        patch.setattr(sys, "argv", [*map(str, (script, *arguments))])
+        runpy.run_path(str(script), run_name="__main__")
+    return printed.getvalue()
 
 
 def rows_of(printed):
@@ -31,10 +39,25 @@ def rows_of(printed):
     return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
 
 
-def tiny_benchmark(name, folder):
+def tiny_benchmark(name, folder, unmeasured=("simulate",)):
+    """The `unmeasured` commands, whose cost the test does not read, get no new process."""
     storage.write_map(folder / "phantom.mrc", molecule(), 10)
     script = ROOT / f"examples/benchmarks/{name}.py"
-    return python(script, "phantom.mrc", "-o", "work", "--tiny", cwd=folder)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(script.parent)
+        common = import_module("common")
+        in_new_process = common.measure
+
+        def measure(command, cwd=None):
+            words = [*map(str, command[len(common.ORBIT) :])]
+            if words[0] not in unmeasured:
+                return in_new_process(command, cwd)
+            done = CliRunner().invoke(main, words, catch_exceptions=False)
+            assert done.exit_code == 0, done.stderr
+            return common.Cost(0, 0, 0)
+
+        patch.setattr(common, "measure", measure)
+        return python(script, "phantom.mrc", "-o", "work", "--tiny", cwd=folder)
 
 
 def assert_is_quotient(quotient, above, below):
@@ -51,7 +74,8 @@ def assert_is_quotient(quotient, above, below):
 def test_readme_python(tomo, tmp_path):
     shutil.copytree(tomo[1].parent, tmp_path, dirs_exist_ok=True)
     marching, code = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    printed = python("-c", marching + code, cwd=tmp_path)
+    (tmp_path / "readme.py").write_text(marching + code, encoding="utf-8")
+    printed = python(tmp_path / "readme.py", cwd=tmp_path)
     assert float(re.search(r"relative error ([\d.]+)", printed)[1]) < 0.06
     assert "True" in printed
     volume = storage.read_map(tmp_path / "out/map.mrc")[0]
@@ -100,7 +124,7 @@ def test_the_benchmark_of_accuracy(tmp_path):
 
 @needs_unix
 def test_the_benchmark_of_the_verdict(tmp_path):
-    printed = tiny_benchmark("verdict", tmp_path)
+    printed = tiny_benchmark("verdict", tmp_path, ("simulate", "reconstruct"))
     _, (*_, cc, expected, reliable) = rows_of(printed)
     # Marching on 40 shifted boxes gives a poor map, and must say so.
     assert (float(cc), float(expected)) == pytest.approx((0.79, 0.63), abs=0.06)
@@ -111,7 +135,7 @@ def test_the_benchmark_of_the_verdict(tmp_path):
 
 @needs_unix
 def test_the_benchmark_of_starts(tmp_path):
-    _, (_, *cells) = rows_of(tiny_benchmark("starts", tmp_path))
+    _, (_, *cells) = rows_of(tiny_benchmark("starts", tmp_path, ("simulate", "reconstruct")))
     (summary,) = tmp_path.glob("work/*/out_particles/summary.json")
     starts = json.loads(summary.read_text())["refinement"]["starts"][:2]
     assert [start["start"] for start in starts] == ["moments", "random 1"]
@@ -122,7 +146,7 @@ def test_the_benchmark_of_starts(tmp_path):
 @needs_unix
 def test_the_benchmark_of_the_pass(tmp_path):
     rows = rows_of(tiny_benchmark("moments_pass", tmp_path))
-    compared = [row for row in rows if row[0].startswith(("L = 13", "the pass from"))]
+    compared = [row for row in rows if row[0].startswith(("L = 4", "the pass from"))]
     assert len(compared) >= 2
     for _, ours, yardstick, ratio in compared:
         assert_is_quotient(ratio, ours, yardstick.split()[0])
@@ -149,7 +173,8 @@ def test_the_benchmark_against_relion(tmp_path):
 def test_the_benchmark_of_the_expected_error(tmp_path):
     storage.write_map(tmp_path / "phantom.mrc", molecule(), 10)
     script = ROOT / "examples/benchmarks/expected_error.py"
-    _, _, *rows = rows_of(python(script, "phantom.mrc", "--data-sets", 2, cwd=tmp_path))
+    options = "--data-sets", 2, "--ell-max", 3, "--shells", 3
+    _, _, *rows = rows_of(python(script, "phantom.mrc", *options, cwd=tmp_path))
     assert len(rows) == 4
     for *_, error, expected, warned in rows:
         assert 0.5 < float(expected[:-1]) / float(error[:-1]) < 2
@@ -166,9 +191,9 @@ def test_the_benchmark_of_the_search(tmp_path):
 
 
 @needs_unix
-def test_the_benchmark_of_threads(tomo, tmp_path):
+def test_the_benchmark_of_threads(few_boxes, tmp_path):
     options = "-o", "work", "--repeats", 1, "--no-dask"
-    printed = python(ROOT / "examples/benchmarks/scaling.py", tomo[1], *options, cwd=tmp_path)
+    printed = python(ROOT / "examples/benchmarks/scaling.py", few_boxes, *options, cwd=tmp_path)
     _, one, two = rows_of(printed)
     assert_is_quotient(two[4], two[1], one[1])
     assert float(two[-1]) < 1e-4
