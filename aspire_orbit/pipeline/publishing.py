@@ -25,6 +25,7 @@ from aspire_orbit.source.files import SubtomogramSource
 from aspire_orbit.source.working_grid import density_scale, regridding
 from aspire_orbit.storage.copick.writing import CopickWriter
 from aspire_orbit.storage.cryosparc.writing import DATASET_NAMES
+from aspire_orbit.storage.results.viewer_list import VIEWER_LIST, has_viewer_list, write_viewer_list
 from aspire_orbit.storage.results.writable import refuse_unwritable_paths
 from aspire_orbit.storage.tilts.optimisation_set import OptimisationSetWriter
 from aspire_orbit.workers import Workers
@@ -44,7 +45,7 @@ NAMES = (
     "summary.json",
 )
 """Those of every refined run. `summary.json` is last, so a folder that holds it is whole."""
-_FORMAT_NAMES = (*OptimisationSetWriter.names, *DATASET_NAMES, *CopickWriter.names)
+_FORMAT_NAMES = (*OptimisationSetWriter.names, *DATASET_NAMES, *CopickWriter.names, VIEWER_LIST)
 """Those that only some kinds of input get."""
 _CHECKPOINTS = ".checkpoint"
 _DARK_FILES = (
@@ -57,6 +58,10 @@ def class_names(number: int) -> tuple[str, ...]:
     """The map, the half maps and the unfiltered half maps of a class, counted from 1."""
     halves = (*MAP_NAMES[1:], *UNFILTERED_NAMES)
     return (f"class_{number}.mrc", *(f"class_{number}_{name}" for name in halves))
+
+
+EVERY_NAME = (*_FORMAT_NAMES, *chain(*map(class_names, range(1, MAX_CLASSES + 1))), *NAMES)
+"""All that any run may write."""
 
 
 def run_into(
@@ -98,6 +103,7 @@ def _written_names(job: Job) -> list[str]:
     source = job.source if job.refine and isinstance(job.source, SubtomogramSource) else None
     writer = source and source.particles.whole_source().writer
     names = [*writer.names] if writer else []
+    names += [VIEWER_LIST] if source and has_viewer_list(source.particles) else []
     for number in range(1, job.options.classes + 1) if job.options.classes > 1 else ():
         names += class_names(number)
     return [*names, *NAMES]
@@ -114,7 +120,7 @@ def _result_folder(
 
     written, stale = _written_names(job), []
     refuse_inputs_among([*written, _CHECKPOINTS, ".staging"])
-    for name in chain(_FORMAT_NAMES, *map(class_names, range(1, MAX_CLASSES + 1))):
+    for name in EVERY_NAME:
         if name not in written:
             try:
                 refuse_inputs_among([name])
@@ -151,6 +157,7 @@ def _write(
         warnings = storage.write_results(
             particles, staging, poses, result.rejected, folder, result.rejected_poses()
         )
+        write_viewer_list(particles, poses, staging)
         scale = measurement.transfer_scale if measurement else 1.0
         written = WrittenList.of(particles, is_inverted, poses.indices, scale)
         warnings += [_DARK_FILES] * (is_inverted and written.is_dark)
@@ -159,11 +166,12 @@ def _write(
     report = ReportData(
         result.summary,
         result.maps[:, 0],
-        None if source is None else _raw_box(source),
+        None if source is None or source.is_single_images or result.refiner else _raw_box(source),
         result.distribution,
         measurement.transfer if measurement else None,
         Path(os.path.abspath(folder)),
         written,
+        result.posed_picks(),
     )
     write_report(staging / "report.html", report)
     with storage.atomic_write(staging / "summary.json") as file:
