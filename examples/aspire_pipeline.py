@@ -61,7 +61,7 @@ def simulated():
         offsets=np.random.default_rng(0).normal(0, 0.5, (300, 2)),
         amplitudes=1,
         unique_filters=[RadialCTFFilter(300, defocus) for defocus in (15_000, 25_000, 35_000)],
-        noise_adder=WhiteNoiseAdder.from_snr(2),
+        noise_adder=WhiteNoiseAdder.from_snr(6),
     ).cache()
     volume = from_images(images).asnumpy()[0]
     # Images cannot tell the hand.

@@ -75,8 +75,8 @@ def test_the_input_list_is_never_replaced(star):
 
 def test_a_moments_file_gives_the_map_of_its_boxes(tomo, tomo_run):
     stored = tomo_run[1] / "moments.npz"
-    direct = reconstruct(tomo[1], refine=False, **SMALL).volume.asnumpy()
-    np.testing.assert_array_equal(reconstruct(stored).volume.asnumpy(), direct)
+    direct = reconstruct(tomo[1], refine=False, method="marching", **SMALL).volume.asnumpy()
+    np.testing.assert_array_equal(reconstruct(stored, method="marching").volume.asnumpy(), direct)
     with pytest.raises(InputError, match="--invert"):
         reconstruct(stored, invert=True)
 
