@@ -13,7 +13,7 @@ from aspire_orbit.storage.lists.correction import Correction
 _SIGNIFICANT = 5.0  # Standard errors.
 # Thon rings swing by a tenth or two of the power, and by all of it in premultiplied images.
 _SHALLOW, _DEEP = 0.35, 0.6
-_SAMPLE_IMAGES, _SAMPLE_STACKS = 400, 12  # Of each optics group.
+_SAMPLE_IMAGES, _SAMPLE_STACKS = 600, 16  # Of each optics group.
 _POSED_IMAGES, _POSED_STACKS = 1500, 40
 _MOSTLY_NOISE = 0.3  # Neighbouring tilts that correlate less hold more noise than signal.
 _RAW, _FLIPPED, _PREMULTIPLIED = "raw", "phase-flipped", "premultiplied by their CTF"

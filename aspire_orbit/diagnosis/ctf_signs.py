@@ -15,6 +15,7 @@ from aspire_orbit.source.tilts import half_disc, tilt_waves
 from aspire_orbit.storage import Tilts
 
 _WINDOW = 0.3  # Of the box: the standard deviation of the Gaussian that holds the particle.
+_RIM, _QUIET = 0.5, 0.85  # Of the box, and of an image's mean power.
 _MOST_WAVES = 48
 
 
@@ -23,18 +24,22 @@ def signs_by_spreading(source: SubtomogramSource, positions: np.ndarray) -> floa
 
     So the CTF's positive and negative bands, each made into an image, correlate there. Cutting a
     box out of a micrograph also gathers power, so only a positive value proves anything.
+    A mask or padding makes the bands correlate too, so images with a quiet rim do not vote.
     """
     radius = spectrum_radius(source)
     side = 2 * int(np.ceil(radius))
     offsets = np.fft.fftfreq(side) / _WINDOW
     window = np.exp(-(offsets**2 + offsets[:, None] ** 2) / 2).astype(np.float32)
+    is_rim = np.hypot(offsets, offsets[:, None]) * _WINDOW > _RIM
     votes = [np.zeros(0)]
     for _, tilts, spectra in spectra_of(source, positions):
         ctf, values = _signed_ctf(source, tilts, radius), _whitened(spectra, radius)
         bands = np.zeros((2, len(half_disc(side / 2)), len(tilts.scale)), np.complex64)
         bands[:, : len(ctf)] = values * ctf.clip(0), values * (-ctf).clip(0)
         positive, negative = (images_of(band.T, side) for band in bands)
-        votes.append(np.einsum("tyx,yx->t", positive * negative, window))
+        powers = positive**2 + negative**2
+        is_whole = powers[:, is_rim].mean(1) > _QUIET * powers.mean((1, 2))
+        votes.append(np.einsum("tyx,yx->t", positive * negative, window)[is_whole])
     return _standard_errors(np.concatenate(votes))
 
 

@@ -21,7 +21,7 @@ from aspire_orbit.pipeline.summary import (
 )
 from aspire_orbit.source.base import VolumeSource
 from aspire_orbit.source.working_grid import noise_scale, regridding
-from aspire_orbit.validation.band_figures import band_non_uniformity
+from aspire_orbit.validation.band_figures import band_non_uniformity, non_uniformity
 from aspire_orbit.validation.causes import codes_of
 from aspire_orbit.validation.comparison import FSC_THRESHOLD, last_shell
 from aspire_orbit.validation.fsc_curves import FscCurves
@@ -70,7 +70,7 @@ def summarise_results(
         fsc=first.fsc,
         band_agreement=solved.bands.agreement.tolist(),
         condition_numbers={name: numbers.tolist() for name, numbers in conditions.items()},
-        non_uniformity=solved.distribution.non_uniformity,
+        non_uniformity=non_uniformity(solved.distribution, first.symmetry),
         band_non_uniformity=band_non_uniformity(solved.distribution, first.symmetry),
         in_plane_uniform=solved.distribution.is_in_plane_uniform,
         measurement=_summarise_measurement(record.measurement) if record.measurement else None,

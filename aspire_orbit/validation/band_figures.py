@@ -11,6 +11,7 @@ from aspire_orbit.abinitio.marching import condition_numbers
 from aspire_orbit.abinitio.whitening import WhitenedMoments
 from aspire_orbit.moments.debiasing import Moments
 from aspire_orbit.so3.bands import Bands, split_bands
+from aspire_orbit.so3.distributions import low_power
 from aspire_orbit.so3.symmetry import point_group
 from aspire_orbit.so3.wigner import mean_wigner_matrices
 from aspire_orbit.validation.evidence import JUDGED_FREQUENCY, band_agreement
@@ -50,6 +51,15 @@ class BandFigures:
         ]
         views = views_of(distribution, equations.view_bands)
         return cls(np.array(agreement), equations.conditions(signals[0], views))
+
+
+def non_uniformity(distribution: OrientationDistribution, symmetry: str) -> float:
+    """The distribution's own figure, with poses that the symmetry makes equal counted alike."""
+    if symmetry == "C1":
+        return distribution.non_uniformity
+    projectors = mean_wigner_matrices(len(distribution) - 1, point_group(symmetry))
+    power = low_power([band @ each for band, each in zip(distribution, projectors, strict=True)])
+    return power * distribution.n / (low_power(projectors) or np.inf)
 
 
 def band_non_uniformity(distribution: OrientationDistribution, symmetry: str) -> list[float | None]:

@@ -46,6 +46,13 @@ def test_a_right_list_is_not_changed(tmp_path, options, flags):
     assert "fit the Thon rings" in diagnosis.confirmed[0]
 
 
+@pytest.mark.parametrize("radius", [14, 22])
+def test_masked_images_are_not_taken_for_flipped(tmp_path, radius):
+    data = session()
+    data.images *= np.clip((radius - np.hypot(*np.indices((SIZE, SIZE)) - SIZE // 2)) / 3, 0, 1)
+    assert not diagnosed(data, tmp_path)[1].findings
+
+
 def test_the_even_rings_of_a_hollow_sphere_are_no_thon_rings(tmp_path):
     data = session()
     radii = np.hypot(*np.indices((SIZE, SIZE)) - SIZE // 2)

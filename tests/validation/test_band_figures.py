@@ -3,7 +3,7 @@ from scipy.spatial.transform import Rotation
 
 from aspire_orbit.abinitio.distribution import OrientationDistribution
 from aspire_orbit.so3.symmetry import point_group
-from aspire_orbit.validation.band_figures import band_non_uniformity
+from aspire_orbit.validation.band_figures import band_non_uniformity, non_uniformity
 
 UNIFORM = Rotation.random(2000, random_state=0).as_matrix()
 
@@ -24,3 +24,5 @@ def test_keeping_to_one_asymmetric_unit_is_no_preference():
     found = ratios(folded, "D2")
     assert found[:2] == [None, None] and max(found[2:]) < 2.5
     assert ratios(folded, "C1")[1] > 100
+    distribution = OrientationDistribution.from_rotations(folded, 6)
+    assert non_uniformity(distribution, "D2") < 1.5 < 20 < non_uniformity(distribution, "C1")
