@@ -13,6 +13,7 @@ from aspire_orbit.validation.causes import Cause, Doubt
 from aspire_orbit.validation.symptoms import Symptoms
 from aspire_orbit.workflow.result import Result
 
+_HANDFUL = 64  # Picks. The map of fewer is mostly noise, which can look like any fault.
 _WRONG_REFERENCE = Doubt(
     Cause.WRONG_REFERENCE,
     "Reference-free starts agree on another map than the one that the reference or the listed "
@@ -25,8 +26,11 @@ def why_unconfirmed(refined: Result, k: int) -> Doubt:
     evidence, used = refined.classes[k].evidence, int(refined.poses.is_used.sum())
     if evidence.held_back_score is None and evidence.has_rival:
         return _WRONG_REFERENCE
+    symptoms = Symptoms(refined, k)
+    if used < _HANDFUL and not evidence.has_rival:
+        return symptoms.one_view() or _too_few(f"{used} picks cannot confirm a map")
     return (
-        Symptoms(refined, k).likeliest()
+        symptoms.likeliest()
         or _too_few_to_confirm(evidence, used)
         or _not_converged(evidence, used)
     )

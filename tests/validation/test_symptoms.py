@@ -94,6 +94,11 @@ def test_more_particles_are_asked_for_only_if_they_would_help(causes, evidence, 
     assert causes(evidence, n=n) == [cause]
 
 
+def test_a_handful_of_picks_is_too_few_whatever_their_map_looks_like(causes):
+    assert causes(LIKELY, n=40, **FAULTS["tight_box"]) == ["too_few_particles"]
+    assert causes(LIKELY, n=40, rotations=ONE_VIEW[:40]) == ["one_view"]
+
+
 def test_only_a_map_that_explains_the_particles_needs_no_other_evidence(causes):
     assert causes(replace(LIKELY, explained=0.9)) == []
     assert causes(replace(LIKELY, explained=0.5)) == ["too_few_particles"]
