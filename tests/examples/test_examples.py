@@ -57,7 +57,11 @@ def tiny_benchmark(name, folder, unmeasured=("simulate",)):
             return common.Cost(0, 0, 0)
 
         patch.setattr(common, "measure", measure)
-        return python(script, "phantom.mrc", "-o", "work", "--tiny", cwd=folder)
+        patch.delitem(sys.modules, "real_data", raising=False)
+        try:
+            return python(script, "phantom.mrc", "-o", "work", "--tiny", cwd=folder)
+        finally:  # A script that imported it would leave it with this `measure`.
+            sys.modules.pop("real_data", None)
 
 
 def assert_is_quotient(quotient, above, below):

@@ -1,7 +1,7 @@
 """Images and boxes moved between grids with one centre, by Fourier interpolation."""
 
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from aspire_orbit.storage.star.pixel_size import agree
 _FLAT_RIM = 0.05  # Of a box's faces. With less of one value there, nothing is masked or padded.
 
 
-@dataclass(frozen=True)
-class Grid:
+class Grid(NamedTuple):
     """`size` pixels of `pixel_size` Å a side, with the centre at `size // 2`."""
 
     size: int
