@@ -42,7 +42,7 @@ def common_slip(sample: list[ThonRings], where: str, pixel_size: float) -> Slip 
         models = [rings.model(**change) for rings in sample]
         each = zip(sample, models, listed, strict=True)
         scores, gains, losses = np.transpose(
-            [(_score(r, new), r.scores(new, old), r.scores(old, new)) for r, new, old in each]
+            [(r.ring_scores(new), r.scores(new, old), r.scores(old, new)) for r, new, old in each]
         )
         is_clear = own_best > CLEAR_SCORE
         if (
@@ -59,12 +59,8 @@ def pooled(scores: Any) -> np.ndarray:
     return np.sum(scores, 0) / np.sqrt(len(scores))
 
 
-def _score(rings: ThonRings, models: np.ndarray) -> np.ndarray:
-    return rings.scores(models) * rings.shows_rings(models)
-
-
 def _best(sample: list[ThonRings], name: str, values: np.ndarray) -> float:
-    scores = pooled([_score(rings, rings.model(**{name: values})) for rings in sample])  # type: ignore[arg-type]
+    scores = pooled([rings.ring_scores(rings.model(**{name: values})) for rings in sample])  # type: ignore[arg-type]
     return float(values[scores.argmax()])
 
 

@@ -53,10 +53,7 @@ def check_defocus(
 
 def listed_score(rings: list[ThonRings]) -> float:
     """How well the list fits these exposures together, in standard errors."""
-    models = [each.model() for each in rings]
-    return float(
-        pooled([r.scores(m) * r.shows_rings(m) for r, m in zip(rings, models, strict=True)])
-    )
+    return float(pooled([each.ring_scores(each.model()) for each in rings]))
 
 
 def _mend_common_slips(

@@ -120,6 +120,10 @@ class ThonRings:
             ripples = _unit(ripples - (ripples @ rival) * rival)
         return self._students_t(_unit(models) @ ripples)
 
+    def ring_scores(self, models: np.ndarray) -> np.ndarray:
+        """Their `scores`, and zero for each that shows no rings."""
+        return self.scores(models) * self.shows_rings(models)
+
     @staticmethod
     def dips(models: np.ndarray) -> np.ndarray:
         """How many zeros of the CTF each `model` has, before its rings fade."""
