@@ -9,7 +9,7 @@ import click
 from aspire_orbit.commands import options
 
 if TYPE_CHECKING:
-    from aspire_orbit.validation.comparison import ModelComparison
+    from aspire_orbit.validation.model_comparison import ModelComparison
 
 _HANDS = {
     "same": "MAP has the hand of the model.",
@@ -35,7 +35,8 @@ def compare(volume: Path, reference: Path, output: Path | None, overwrite: bool)
     REFERENCE is a map, or a PDB or mmCIF model. With a model, it says which hand fits.
     """
     from aspire_orbit.pipeline.comparing import compare_into
-    from aspire_orbit.validation.comparison import ModelComparison, last_shell
+    from aspire_orbit.validation.comparison import last_shell
+    from aspire_orbit.validation.model_comparison import ModelComparison
 
     result, side = compare_into(volume, reference, output, overwrite)
 

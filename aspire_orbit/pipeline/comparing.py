@@ -8,7 +8,9 @@ from scipy import ndimage
 
 from aspire_orbit import storage
 from aspire_orbit.storage.volumes.maps import read_origin, write_placed_map
-from aspire_orbit.validation.comparison import Comparison, ModelComparison, compare_files
+from aspire_orbit.validation.comparison import compare_files
+from aspire_orbit.validation.map_comparison import Comparison
+from aspire_orbit.validation.model_comparison import ModelComparison
 
 
 def compare_into(
